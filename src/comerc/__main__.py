@@ -1,0 +1,6 @@
+"""``python -m comerc``."""
+
+from comerc.cli import main
+
+if __name__ == "__main__":
+    main()

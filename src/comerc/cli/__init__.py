@@ -1,0 +1,52 @@
+"""The ``comerc`` command. A subcommand's module is imported only when it runs."""
+
+import sys
+from importlib import import_module
+
+import click
+
+from comerc import __version__
+from comerc.errors import ComercError
+
+# Name and summary. ``comerc.cli.NAME`` holds the Click command, called ``command``.
+COMMANDS = {
+    "verify": "Check an archive's hashes, seals, schemas and decisions.",
+    "reproduce": "Rebuild the analyses from the records and compare them.",
+    "recompute": "Compute every case again from its seed and compare.",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"comerc.cli.{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except ComercError as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(error.exit_status)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            sys.exit(130)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="comerc")
+def main() -> None:
+    """Conservative dose remapping with error bounds, and the locked study behind it.
+
+    Research software: not validated for clinical use.
+
+    Exit status: 0 done, 1 a check failed, 2 bad input or could not check, 3 ABSTAIN.
+    """

@@ -1,0 +1,1 @@
+"""The tuned counter. It returns the frozen counters' counts."""

@@ -1,0 +1,40 @@
+"""A push displacement field as a deformation. Its plain evaluation here defines the counts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from comerc_frozen.stable import Floats
+
+
+def apply_affine(matrix: Floats, points: Floats) -> Floats:
+    """Apply the top three rows of a homogeneous matrix to points of shape (3, n).
+
+    Written out, because the last bit of a matrix product depends on the CPU.
+    """
+    x, y, z = points
+    return np.stack([row[0] * x + row[1] * y + row[2] * z + row[3] for row in matrix[:3]])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PushField:
+    """y = base(x) + u(x), from the source grid's frame to the target grid's frame.
+
+    u is trilinear between nodes and keeps its edge value beyond the outermost ones. Rotations
+    between the frames, and any affine map before or after the field, are folded into the two
+    matrices and the components of u.
+    """
+
+    base: Floats  # (4, 4): source frame, mm -> target frame, mm
+    to_node: Floats  # (4, 4): source frame, mm -> continuous node index (i, j, k)
+    displacement_mm: Floats  # (3, ni, nj, nk), finite, along the target frame's axes
+
+    def __call__(self, points_mm: Floats) -> Floats:
+        """Push points of shape (3, n)."""
+        from scipy.ndimage import map_coordinates
+
+        nodes = apply_affine(self.to_node, points_mm)
+        images_mm = apply_affine(self.base, points_mm)
+        for image_mm, component_mm in zip(images_mm, self.displacement_mm, strict=True):
+            image_mm += map_coordinates(component_mm, nodes, order=1, mode="nearest")
+        return images_mm

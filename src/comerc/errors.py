@@ -1,0 +1,28 @@
+"""The errors that a user can act on, and the exit statuses of every command."""
+
+from enum import IntEnum
+
+
+class ExitStatus(IntEnum):
+    """What a command's exit status means."""
+
+    DONE = 0
+    CHECK_FAILED = 1
+    BAD_INPUT = 2
+    ABSTAIN = 3
+
+
+class ComercError(Exception):
+    """A failure whose message names the file, the cause and the remedy."""
+
+    exit_status = ExitStatus.BAD_INPUT
+
+
+class InputError(ComercError):
+    """The input cannot be used, or the work could not be done here."""
+
+
+class CheckFailedError(ComercError):
+    """A check was made and did not pass."""
+
+    exit_status = ExitStatus.CHECK_FAILED
