@@ -57,7 +57,8 @@ class Axis:
     def cell_number(self, positions_mm: Floats) -> Floats:
         """The cell of each position, as a whole float; not in [0, cells) where there is none."""
         if self.step_mm is None:
-            return np.searchsorted(self.edges_mm, positions_mm, side="right") - 1.0
+            edges_below = np.searchsorted(self.edges_mm, positions_mm, side="right")
+            return edges_below.astype(np.float64) - 1.0
         number: Floats = np.floor((positions_mm - self.edges_mm[0]) / self.step_mm)
         return number
 

@@ -96,12 +96,13 @@ def compute_reference(
     tally_a = Tally(problem, derive_seed(seed_a, "shifts"), counter)
     tally_b = Tally(problem, derive_seed(seed_b, "shifts"), counter)
     screens: list[Screen] = []
-    fine_a = None
+    sequence_a = scrambled_points(seed_a, settings.reference_points)
+    fine_a = tally_a.extend(sequence_a[:, : settings.reference_points // 2])
     for points in (settings.reference_points, 2 * settings.reference_points):
+        if screens:
+            sequence_a = scrambled_points(seed_a, points)
         # The sequences are nested: the coarse field is always the first half of replicate A.
-        sequence_a = scrambled_points(seed_a, points)
-        coarse_a = tally_a.extend(sequence_a[:, : points // 2]) if fine_a is None else fine_a
-        fine_a = tally_a.extend(sequence_a)
+        coarse_a, fine_a = fine_a, tally_a.extend(sequence_a)
         fine_b = tally_b.extend(scrambled_points(seed_b, points))
         standard = as_standard(average(fine_a, fine_b), problem.target, settings)
         replicate_gy = standard.errors_gy(fine_a)

@@ -35,6 +35,6 @@ class PushField:
 
         nodes = apply_affine(self.to_node, points_mm)
         images_mm = apply_affine(self.base, points_mm)
-        for image_mm, component_mm in zip(images_mm, self.displacement_mm, strict=True):
-            image_mm += map_coordinates(component_mm, nodes, order=1, mode="nearest")
+        for axis, component_mm in enumerate(self.displacement_mm):
+            images_mm[axis] += map_coordinates(component_mm, nodes, order=1, mode="nearest")
         return images_mm
