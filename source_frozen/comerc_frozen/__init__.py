@@ -22,6 +22,7 @@ The study
     deformations, phantoms, acceptance, generator   the synthetic cases (2.4)
     record          what is stored of one case
     inference       exact binomial limits and the bootstrap (2.8)
+    decisions       one record to its score and decision
     analysis        records to multiplier, gates and verdict (2.8)
     lock            the formal root seed, a digest of this source and the protocol
 """
