@@ -176,6 +176,6 @@ def analyse_primary(records: Records, calibration: Document) -> Analysis:
 
 
 def analyse_shifted(records: Records, primary: Document) -> Analysis:
-    """The descriptive analysis of the shifted cohort. It follows the primary one; it has no gate."""
+    """The shifted cohort's analysis, which follows the primary one and has no gate."""
     multiplier = primary["multiplier"] if primary["complete"] else None
     return _evaluate("shifted", records, primary["root_seed"], multiplier)

@@ -1,7 +1,7 @@
 """The synthetic body, its eight densities, eight doses and two structures (sections 2.2, S4).
 
 The paper names these fields but does not define them, so their forms are this study's own. All
-are evaluated at cell centres scaled to [-1, 1] on each axis. They use only ``+ - * /`` and
+are evaluated at cell centres, with the grid's box scaled to [-1, 1]. They use only ``+ - * /`` and
 ``sqrt``, so their bits are the same on every machine.
 """
 
@@ -144,7 +144,7 @@ def make_phantom(
     shape: tuple[int, int, int], density: str, dose: str, phase: float, prescription_gy: float
 ) -> Phantom:
     """Evaluate the named density and dose, and the two fixed structures."""
-    scaled = ((2.0 * np.arange(n) - (n - 1)) / (n - 1) for n in shape)
+    scaled = ((2.0 * np.arange(n) + 1.0) / n - 1.0 for n in shape)
     x, y, z = np.meshgrid(*scaled, indexing="ij")
     centres = _Centres(x, y, z, drift=0.3 * (phase - 0.5))
     body = centres.inside(_ORIGIN, _BODY_RADII)
@@ -152,6 +152,6 @@ def make_phantom(
     return Phantom(
         density_g_cm3=body * DENSITIES_G_CM3[density](centres),
         dose_gy=body * (prescription_gy * share),
-        target_indicator=1.0 * (body & centres.inside(_TARGET_CENTRE, _TARGET_RADII)),
-        organ_indicator=1.0 * (body & centres.inside(_ORGAN_CENTRE, _ORGAN_RADII)),
+        target_indicator=np.where(body & centres.inside(_TARGET_CENTRE, _TARGET_RADII), 1.0, 0.0),
+        organ_indicator=np.where(body & centres.inside(_ORGAN_CENTRE, _ORGAN_RADII), 1.0, 0.0),
     )
