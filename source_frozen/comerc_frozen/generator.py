@@ -116,13 +116,13 @@ def _grid_entry(lower_mm: Floats, spacing_mm: Floats, shape: tuple[int, ...]) ->
 
 
 def _target_entry(source: Grid, chain: Chain, spacing_mm: Floats, phase: float) -> Document:
-    """The deformed source's bounding box and a margin, offset by the phase."""
+    """The deformed source's bounding box, a margin on each side, and one cell for the phase."""
     images_mm = chain(lattice_mm(source, ACCEPTANCE.draw_lattice))
     low_mm = np.array(rounded_triple(images_mm.min(axis=1)))
     high_mm = np.array(rounded_triple(images_mm.max(axis=1)))
     margin = ACCEPTANCE.target_margin_cells
-    shape = tuple(math.ceil(cells) + 2 * margin for cells in (high_mm - low_mm) / spacing_mm)
-    return _grid_entry(low_mm - (margin - 0.5 + phase) * spacing_mm, spacing_mm, shape)
+    shape = tuple(math.ceil(cells) + 2 * margin + 1 for cells in (high_mm - low_mm) / spacing_mm)
+    return _grid_entry(low_mm - (margin + phase) * spacing_mm, spacing_mm, shape)
 
 
 def generate(root_seed: str, case_id: str, ranges: Ranges) -> Case:

@@ -14,13 +14,13 @@ from comerc_frozen.stable import Bools, Floats, Triple
 
 _ORIGIN = (0.0, 0.0, 0.0)
 _BODY_RADII = (0.93, 0.88, 0.95)
-_TARGET_CENTRE, _TARGET_RADII = (0.10, -0.05, 0.00), (0.55, 0.52, 0.55)
+_TARGET_CENTRE, _TARGET_RADII = (0.10, -0.05, 0.00), (0.44, 0.42, 0.44)
 _ORGAN_CENTRE, _ORGAN_RADII = (-0.45, 0.35, 0.10), (0.42, 0.40, 0.55)
 
 _LUNG, _FAT, _TISSUE, _SPONGY_BONE, _BONE, _GAS = 0.26, 0.93, 1.03, 1.20, 1.75, 0.05  # g/cm3
 
-_BACKGROUND = 0.03  # share of the prescription outside every beam
-_PENUMBRA = 1.00  # full width of a beam's edge, in scaled coordinates
+_BACKGROUND = 0.01  # share of the prescription outside every beam
+_PENUMBRA = 0.60  # full width of a beam's edge, in scaled coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,37 +93,37 @@ DENSITIES_G_CM3: dict[str, Callable[[_Centres], Floats]] = {
 
 
 def _box(c: _Centres) -> Floats:
-    return _band(c.x - c.drift, 0.50) * _band(c.y, 0.48) * _band(c.z, 0.52)
+    return _band(c.x - c.drift, 0.38) * _band(c.y, 0.34) * _band(c.z, 0.40)
 
 
 def _single_beam(c: _Centres) -> Floats:
-    return _band(c.y - c.drift, 0.42) * _band(c.z, 0.45) * (0.85 - 0.15 * c.x)
+    return _band(c.y - c.drift, 0.32) * _band(c.z, 0.32) * (0.70 - 0.15 * c.x)
 
 
 def _crossed_beams(c: _Centres) -> Floats:
-    return 0.5 * (_band(c.x - c.drift, 0.42) + _band(c.y + c.drift, 0.42)) * _band(c.z, 0.50)
+    return 0.45 * (_band(c.x - c.drift, 0.25) + _band(c.y + c.drift, 0.25)) * _band(c.z, 0.32)
 
 
 def _horseshoe(c: _Centres) -> Floats:
-    return _ball(c, (c.drift, 0.0, 0.0), 0.72) * (1.0 - 0.85 * _ball(c, _ORGAN_CENTRE, 0.45))
+    return _ball(c, (c.drift, 0.0, 0.0), 0.52) * (1.0 - 0.9 * _ball(c, (-0.30, 0.25, 0.0), 0.32))
 
 
 def _boost(c: _Centres) -> Floats:
-    return 0.65 * _ball(c, (c.drift, 0.0, 0.0), 0.70) + 0.45 * _ball(c, _TARGET_CENTRE, 0.35)
+    return 0.55 * _ball(c, (c.drift, 0.0, 0.0), 0.48) + 0.55 * _ball(c, _TARGET_CENTRE, 0.30)
 
 
 def _two_lesions(c: _Centres) -> Floats:
-    first, second = _ball(c, (0.32, -0.20, c.drift), 0.48), _ball(c, (-0.35, 0.25, -c.drift), 0.42)
-    return np.maximum(first, 0.8 * second)
+    first, second = _ball(c, (0.26, -0.16, c.drift), 0.34), _ball(c, (-0.28, 0.20, -c.drift), 0.28)
+    return np.maximum(first, 0.7 * second)
 
 
 # Each is the share of the prescription, before the background is added.
 DOSE_SHARES: dict[str, Callable[[_Centres], Floats]] = {
-    "sphere": lambda c: _ball(c, (0.10 + c.drift, -0.05, 0.0), 0.60),
+    "sphere": lambda c: _ball(c, (0.05 + c.drift, -0.05, 0.0), 0.44),
     "box": _box,
     "single_beam": _single_beam,
     "crossed_beams": _crossed_beams,
-    "half_field": lambda c: _ramp(0.8 * c.x - 0.6 * c.y - c.drift),
+    "wedge": lambda c: _box(c) * (0.85 + 0.5 * c.y),
     "horseshoe": _horseshoe,
     "boost": _boost,
     "two_lesions": _two_lesions,
