@@ -1,0 +1,1 @@
+"""The locked study on disk: finding, verifying, sealing, reproducing and exporting it."""

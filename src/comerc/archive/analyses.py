@@ -1,0 +1,22 @@
+"""Every file that follows from the records alone, as bytes keyed by its path in the archive."""
+
+from comerc.archive.records import StudyRecords
+from comerc_frozen.analysis import analyse_calibration, analyse_primary, analyse_shifted
+from comerc_frozen.stable import json_bytes
+
+
+def official_analyses(records: StudyRecords, root_seed: str) -> dict[str, bytes]:
+    """The sealed analyses: each phase's summary and its table of cases."""
+    calibration = analyse_calibration(records["calibration"], root_seed)
+    primary = analyse_primary(records["primary"], calibration.summary)
+    shifted = analyse_shifted(records["shifted"], primary.summary)
+    files = {}
+    for summary, cases_csv in (calibration, primary, shifted):
+        files[f"analyses/{summary['cohort']}.json"] = json_bytes(summary)
+        files[f"analyses/{summary['cohort']}_cases.csv"] = cases_csv
+    return files
+
+
+def all_analyses(records: StudyRecords, root_seed: str) -> dict[str, bytes]:
+    """The sealed analyses, and the descriptive tables made after the lock."""
+    return official_analyses(records, root_seed)

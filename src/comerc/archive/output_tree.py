@@ -1,0 +1,92 @@
+"""The new tree into which a reproduction or a recompute writes, and where it may lie."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from comerc.archive.study import enclosing_archive, is_bundle, verifier
+from comerc.errors import InputError
+from comerc.files import PARTIAL_SUFFIX, write_atomically
+from comerc_frozen.protocol import COHORTS, case_ids
+from comerc_frozen.stable import Document, json_bytes
+
+RUN_FILE = "run.json"
+RUN_LOG = "run_log.json"
+
+
+def refuse_inside_archive(out: Path) -> None:
+    """Nothing may be written into an archive, except under its ``out/``."""
+    archive = enclosing_archive(out)
+    if archive and (is_bundle(archive) or not out.resolve().is_relative_to(archive / "out")):
+        raise InputError(
+            f"{out}: lies inside the archive {archive}, which must not change. "
+            "Choose a place outside it, or under its out/ folder."
+        )
+
+
+def _foreign_files(out: Path, archive: Path) -> list[str]:
+    """What no run of ours writes: anything without a namesake among the archive's results."""
+    planned = {f"records/{name}/{each}.json" for name in COHORTS for each in case_ids(name)}
+    report = verifier().Report(root=str(out))
+    foreign = [
+        path
+        for path in verifier().walk(out, report)
+        if path not in {RUN_FILE, RUN_LOG}
+        and path not in planned
+        and not path.endswith(PARTIAL_SUFFIX)
+        and not (path.startswith(("analyses/", "MANIFESTS/")) and (archive / path).is_file())
+    ]
+    hidden = [path for path in report.litter if Path(path).name not in (".DS_Store", "Thumbs.db")]
+    return foreign + hidden + [problem["path"] for problem in report.problems]
+
+
+def _hold(stream: BinaryIO, out: Path) -> None:
+    """Keep a second run out while this one lives. The system frees the lock after a kill."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(f"{out}: another run is using it. Wait, or choose another.") from None
+    except OSError:
+        pass  # a file system without locks; records are never overwritten in any case
+
+
+@contextmanager
+def output_tree(out: Path | None, archive: Path, run: Document) -> Iterator[Path]:
+    """Open a new or empty folder, or one that holds the same run; a temporary one by default."""
+    refuse_inside_archive(out or Path(tempfile.gettempdir()))
+    out = out or Path(tempfile.mkdtemp(prefix=f"comerc-{run['command']}-"))
+    if os.path.lexists(out) and not out.is_dir():
+        raise InputError(f"{out}: is not a folder. Name a new or empty one.")
+    marker = out / RUN_FILE
+    identity = json_bytes({"format": "comerc-run", "format_version": 1} | run)
+    if out.is_dir():
+        foreign = _foreign_files(out, archive)
+        if not marker.is_file():
+            ours = (".DS_Store", "Thumbs.db", PARTIAL_SUFFIX)
+            foreign = foreign or [
+                each.name for each in out.iterdir() if not each.name.endswith(ours)
+            ]
+        if foreign:
+            raise InputError(
+                f"{out}: holds other files ({foreign[0]}). Name a new or empty folder."
+            )
+    if not marker.exists():
+        write_atomically(marker, identity)
+    with marker.open("rb") as stream:
+        if stream.read(len(identity) + 1) != identity:
+            raise InputError(
+                f"{out}: holds another run (see its {RUN_FILE}). Repeat that run's options to "
+                "resume it, or name a new folder."
+            )
+        _hold(stream, out)
+        for leftover in out.rglob(f"*{PARTIAL_SUFFIX}"):
+            leftover.unlink()
+        yield out

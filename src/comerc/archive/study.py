@@ -1,0 +1,92 @@
+"""Where the study is, and the verifier that checks it.
+
+A checkout is itself the archive. An installed wheel carries the study (its sealed files, tables
+and validation results) in ``comerc/_study``, so it needs no checkout.
+"""
+
+import importlib.util
+import json
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from comerc.errors import CheckFailedError, InputError
+
+if TYPE_CHECKING:
+    from VERIFY_PACKAGE import Report
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_BUNDLE = _PACKAGE / "_study"
+# What pyproject.toml puts into the bundle.
+_BUNDLED = ("MANIFESTS/", "analyses/", "records/", "source_frozen/", "validation/", "VERIFY_")
+
+
+def own_archive() -> Path:
+    """The copy of the study that came with this code."""
+    return _BUNDLE if _BUNDLE.is_dir() else _PACKAGE.parents[1]
+
+
+def is_bundle(root: Path) -> bool:
+    """Whether this is the wheel's copy, which lacks the tools, tests and docs."""
+    return root.resolve() == _BUNDLE
+
+
+def enclosing_archive(path: Path) -> Path | None:
+    """The nearest archive at or above a path, which need not exist."""
+    marks = ("MANIFESTS/SHA256_MANIFEST.json", "MANIFESTS/seals")
+    for folder in (path.resolve(), *path.resolve().parents):
+        if any((folder / mark).exists() for mark in marks):
+            return folder
+    return None
+
+
+def find_archive(named: Path | None = None) -> Path:
+    """The archive named; otherwise the one that the user stands in; otherwise this code's own."""
+    return named.resolve() if named else enclosing_archive(Path.cwd()) or own_archive()
+
+
+@cache
+def verifier() -> ModuleType:
+    """This code's own VERIFY_PACKAGE.py, never that of a tree being checked."""
+    spec = importlib.util.spec_from_file_location(
+        "VERIFY_PACKAGE", own_archive() / "VERIFY_PACKAGE.py"
+    )
+    if spec is None or spec.origin is None or not Path(spec.origin).is_file():
+        raise InputError(f"{own_archive()}: VERIFY_PACKAGE.py is missing. Install CoMERC again.")
+    module = importlib.util.module_from_spec(spec)
+    # From source, so that no bytecode is read from the archive or written into it.
+    exec(compile(Path(spec.origin).read_bytes(), spec.origin, "exec"), vars(module))
+    return module
+
+
+def verify(root: Path, **expectations: str | None) -> "Report":
+    """Make every check of VERIFY_PACKAGE.py."""
+    only = _BUNDLED if is_bundle(root) else ()
+    report: Report = verifier().verify(root, only=only, **expectations)
+    return report
+
+
+def require_verified(root: Path) -> "Report":
+    """Verify, and refuse to go on with an archive that fails or is of another frozen source."""
+    from comerc_frozen.lock import formal_root_seed
+
+    report = verify(root)
+    if report.exit_status:
+        error = CheckFailedError if report.problems else InputError
+        raise error(f"{root} did not verify, so nothing was done.\n{verifier().describe(report)}")
+    if json.loads((root / "analyses/primary.json").read_bytes())["root_seed"] != formal_root_seed():
+        raise InputError(
+            f"{root}: was locked with other frozen source than this installation runs. "
+            "Use the archive's own scripts, or install CoMERC from it."
+        )
+    return report
+
+
+@cache
+def study_multiplier() -> float:
+    """The formal study's conformal multiplier."""
+    multiplier: float = json.loads((own_archive() / "analyses/calibration.json").read_bytes())[
+        "multiplier"
+    ]
+    return multiplier

@@ -1,0 +1,94 @@
+"""``comerc recompute``."""
+
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from comerc.archive.output_tree import output_tree
+from comerc.archive.records import Engine
+from comerc.archive.rerun import ALL_CASE_IDS, recompute, sample_case_ids
+from comerc.archive.study import find_archive
+from comerc.cli.options import PATH, archive_option, engine_option, scheduler_option, workers_option
+from comerc.cli.progress import progress
+from comerc.cli.rerun_summary import summarise, verify_first
+from comerc.parallel import open_executor
+from comerc_frozen.lock import formal_root_seed, informal_root_seed
+
+
+def _conclusion(cases: int, seed: int | None) -> str:
+    if seed is not None:
+        return f"This is a new study on seed {seed}, NOT the formal one. Nothing was compared."
+    if cases < len(ALL_CASE_IDS):
+        return (
+            f"SPOT CHECK PASSED: {cases} of {len(ALL_CASE_IDS)} records were recomputed and are "
+            "byte-identical. The others and the analyses were not checked."
+        )
+    return (
+        f"RECOMPUTED: all {cases} records and every analysis are byte-identical to the archive's."
+    )
+
+
+@click.command("recompute")
+@click.argument("out", type=PATH, required=False)
+@engine_option
+@workers_option
+@click.option(
+    "--sample",
+    type=click.IntRange(1, len(ALL_CASE_IDS)),
+    metavar="N",
+    help="A spot check of N cases, spread over the cohorts.",
+)
+@click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Run a whole new study on this seed. It is not the formal one.",
+)
+@scheduler_option
+@archive_option
+def command(
+    out: Path | None,
+    engine: Engine,
+    workers: int | None,
+    sample: int | None,
+    seed: int | None,
+    scheduler: str | None,
+    archive: Path | None,
+) -> None:
+    """Verify the archive, compute every case again from its seed, and compare byte for byte.
+
+    OUT is a new or empty folder; a temporary one by default. To resume a run that was stopped,
+    give its folder and the same options.
+    """
+    if sample is not None and seed is not None:
+        raise click.UsageError(
+            "--sample checks formal records and --seed makes new ones: give one."
+        )
+    started_s, archive = time.monotonic(), find_archive(archive)
+    verify_first(archive)
+    root_seed = formal_root_seed() if seed is None else informal_root_seed(seed)
+    cases = ALL_CASE_IDS if sample is None else sample_case_ids(sample)
+    run = {"command": "recompute", "engine": engine, "sample": sample, "seed": seed}
+    with (
+        open_executor(workers=workers, scheduler=scheduler) as executor,
+        output_tree(out, archive, run | {"root_seed": root_seed}) as tree,
+        progress() as on_progress,
+    ):
+        study = "the formal study" if seed is None else "a new study, not the formal one"
+        click.echo(
+            f"Computing {len(cases)} cases of {study} (engine {engine}, workers "
+            f"{executor.workers}) in {tree}\n  If this is stopped, name that folder to resume.",
+            err=True,
+        )
+        rerun = recompute(
+            archive,
+            tree,
+            root_seed=root_seed,
+            cases=cases,
+            engine=engine,
+            executor=executor,
+            on_progress=on_progress,
+        )
+    sys.exit(summarise(rerun, tree, time.monotonic() - started_s, _conclusion(len(cases), seed)))

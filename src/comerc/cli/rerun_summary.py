@@ -1,0 +1,80 @@
+"""The opening and closing words of ``comerc reproduce`` and ``comerc recompute``."""
+
+from pathlib import Path
+
+import click
+
+from comerc.archive.rerun import Rerun
+from comerc.archive.study import require_verified
+from comerc.errors import ExitStatus
+
+_KINDS = {"records/": "Records", "analyses/": "Analyses", "MANIFESTS/": "Protocol and cases"}
+_MAX_FILES_DETAILED = 20
+
+
+def verify_first(archive: Path) -> None:
+    """Verify the archive and say so, or stop."""
+    report = require_verified(archive)
+    click.echo(f"Verified {archive}\n  package digest {report.package_digest}", err=True)
+
+
+def _mismatch_lines(rerun: Rerun) -> list[str]:
+    lines = []
+    paths = sorted(rerun.mismatches, key=lambda path: not path.startswith("records/"))
+    for path in paths[:_MAX_FILES_DETAILED]:
+        lines += [f"DIFFERS {path}", *(f"  {line}" for line in rerun.mismatches[path])]
+    if rest := paths[_MAX_FILES_DETAILED:]:
+        lines.append(f"Also different: {', '.join(Path(path).stem for path in rest)}")
+    lines += [f"DECISION CHANGED {case}: {how}" for case, how in rerun.changed_decisions.items()]
+    if not rerun.changed_decisions and any(path.startswith("records/") for path in paths):
+        lines.append("No case's decision changed under the archive's multiplier.")
+    return lines
+
+
+def _result_lines(rerun: Rerun) -> dict[str, str]:
+    calibration, primary = rerun.summary("calibration"), rerun.summary("primary")
+    if calibration is None or primary is None:
+        return {}
+    if not primary["complete"]:
+        defects = (
+            f"{kind} {', '.join(ids)}"
+            for each in (calibration, primary)
+            for kind, ids in each["defects"].items()
+            if ids
+        )
+        return {"Study verdict": f"INCOMPLETE ({'; '.join(defects)})"}
+    failed = ", ".join(gate for gate, passed in primary["gates"].items() if not passed)
+    return {
+        "Multiplier": "{multiplier:.6f} (rank {rank} of {planned})".format(**calibration),
+        "Primary cohort": "covered {covered}/{cases}, released {released}, "
+        "violations {violations}, mean work {mean_work:.4f}".format(**primary),
+        "Study verdict": primary["verdict"] + (f" (failed: {failed})" if failed else ""),
+    }
+
+
+def summarise(rerun: Rerun, out: Path, elapsed_s: float, conclusion: str) -> ExitStatus:
+    """Print what differs and a plain summary. ``conclusion`` closes it if nothing differs."""
+    for line in _mismatch_lines(rerun):
+        click.echo(line)
+    rows = {}
+    for prefix, name in _KINDS.items():
+        if paths := [path for path in rerun.compared if path.startswith(prefix)]:
+            same = sum(path not in rerun.mismatches for path in paths)
+            rows[name] = f"{same} of {len(paths)} files byte-identical"
+    if rerun.kept_records:
+        rows["Resumed"] = (
+            f"{rerun.kept_records} records were kept from an earlier run in this folder"
+        )
+    rows |= _result_lines(rerun) | {"Written to": str(out), "Time": f"{elapsed_s:.1f} s"}
+    for name, value in rows.items():
+        click.echo(f"{name + ':':<20}{value}")
+    if rerun.mismatches:
+        click.echo(
+            f"MISMATCH: {len(rerun.mismatches)} of {len(rerun.compared)} files differ from the "
+            "archive. Run again in a new folder with the archive's own script, which pins the "
+            "libraries; for records, add --engine frozen."
+        )
+        return ExitStatus.CHECK_FAILED
+    click.echo(conclusion)
+    incomplete = (shifted := rerun.summary("shifted")) and not shifted["complete"]
+    return ExitStatus.CHECK_FAILED if incomplete else ExitStatus.DONE
