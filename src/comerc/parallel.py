@@ -2,14 +2,21 @@
 
 import multiprocessing
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import islice
+from multiprocessing.connection import Connection
 from typing import Protocol, TypeVar
+
+from comerc.errors import InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+TASKS_PER_WORKER = 3  # under way at once: enough that a worker never waits for the caller
 
 
 class Executor(Protocol):
@@ -54,13 +61,40 @@ class _LocalProcesses:
     ) -> Iterator[tuple[Task, Result]]:
         waiting = iter(tasks)
         running: dict[Future[Result], Task] = {}
-        while True:
-            for task in islice(waiting, 2 * self.workers - len(running)):
-                running[self._pool.submit(function, task)] = task
-            if not running:
-                return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+        try:
+            while True:
+                for task in islice(waiting, TASKS_PER_WORKER * self.workers - len(running)):
+                    running[self._pool.submit(function, task)] = task
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        except BrokenExecutor as error:
+            raise InputError(
+                "a worker process ended abruptly, perhaps for lack of memory. Finished work is "
+                "kept: run the command again, with fewer --workers if need be."
+            ) from error
+
+
+def _follow_the_parent(lifeline: Connection) -> None:
+    """Leave Ctrl-C to the parent, and end when it closes the lifeline or is killed."""
+
+    def end_with_it() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_it, daemon=True).start()
+
+
+@contextmanager
+def _local_processes(workers: int) -> Iterator[Executor]:
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, context, _follow_the_parent, (lifeline,))
+    # Left in this order, the workers end at once instead of finishing tasks that nobody awaits.
+    with pool, lifeline, held:
+        yield _LocalProcesses(pool, workers)
 
 
 @contextmanager
@@ -68,9 +102,15 @@ def open_executor(
     *, workers: int | None = None, scheduler: str | None = None
 ) -> Iterator[Executor]:
     """Local processes, one a core unless ``workers`` says otherwise, or a Dask scheduler's."""
-    workers = workers or usable_cores()
-    if workers == 1:
+    if scheduler is not None:
+        if workers is not None:
+            raise InputError("--workers counts local processes. Leave it out with --scheduler.")
+        from comerc.cluster import connect
+
+        with connect(scheduler) as executor:
+            yield executor
+    elif (workers := workers or usable_cores()) == 1:
         yield _InProcess()
-        return
-    with ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn")) as pool:
-        yield _LocalProcesses(pool, workers)
+    else:
+        with _local_processes(workers) as executor:
+            yield executor

@@ -6,7 +6,7 @@ from importlib import import_module
 import click
 
 from comerc import __version__
-from comerc.errors import ComercError
+from comerc.errors import ComercError, ExitStatus
 
 # Name and summary. ``comerc.cli.NAME`` holds the Click command, called ``command``.
 COMMANDS = {
@@ -36,6 +36,19 @@ class _LazyGroup(click.Group):
         except ComercError as error:
             click.echo(f"Error: {error}", err=True)
             sys.exit(error.exit_status)
+        except ModuleNotFoundError as error:
+            remedy = "Install the requirements: python -m pip install -r requirements/runtime.txt"
+            click.echo(f"Error: {sys.executable} lacks {error.name}. {remedy}", err=True)
+            sys.exit(ExitStatus.BAD_INPUT)
+        except BrokenPipeError:
+            raise  # Click ends quietly when the reader has gone
+        except OSError as error:
+            remedy = "Check the path, its permissions and the free space."
+            click.echo(
+                f"Error: {error.filename or 'a file'}: {error.strerror or error}. {remedy}",
+                err=True,
+            )
+            sys.exit(ExitStatus.BAD_INPUT)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             sys.exit(130)
