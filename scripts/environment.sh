@@ -63,7 +63,7 @@ print(hashlib.sha256((sys.version + sys.base_prefix).encode() + pins).hexdigest(
             echo "Installing the pinned requirements in $cache (once; about a minute)" >&2
             building=$(mktemp -d "$environment.XXXXXX")
             if ! { "$python" -I -m venv "$building" &&
-                "$building/bin/python" -I -m pip install --quiet --disable-pip-version-check \
+                "$building/bin/python" -I -m pip install -qq --disable-pip-version-check \
                     --require-hashes --no-deps --no-compile -r "$requirements"; } >&2; then
                 rm -rf "$building"
                 stop "$requirements could not be installed (see above). That needs Python's venv \

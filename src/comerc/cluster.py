@@ -72,7 +72,7 @@ class _Cluster:
     def _refuse_other_code(self) -> None:
         def ask() -> str:  # sent by value, so that a worker without CoMERC can answer too
             try:
-                from comerc.cluster import code_identity
+                from comerc.cluster import code_identity  # noqa: PLW0406
             except ImportError:
                 return "no CoMERC"
             return code_identity()

@@ -1,0 +1,179 @@
+"""``comerc reproduce``, ``comerc recompute`` and their two scripts, run as a user runs them."""
+
+import json
+import shutil
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from comerc.archive.output_tree import output_tree
+from comerc.archive.records import CaseTask, compute_case, record_path
+from comerc.archive.rerun import ALL_CASE_IDS, sample_case_ids
+from comerc.errors import InputError
+from comerc_frozen.lock import informal_root_seed
+from comerc_frozen.stable import json_bytes
+from support import ROOT, comerc, run, wait_until
+
+OTHER_CPU = {
+    "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
+    "GLIBC_TUNABLES": "glibc.cpu.hwcaps=-FMA,-AVX2,-FMA4",
+    "OPENBLAS_CORETYPE": "Nehalem",
+}
+RUN = {"command": "recompute"}
+
+
+def recompute(archive, out, *options):
+    return comerc("recompute", out, "--archive", archive.root, *options)
+
+
+def records_in(out):
+    return sorted(out.glob("records/*/*.json"))
+
+
+@pytest.fixture
+def own_python(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("COMERC_PYTHON", sys.executable)
+    monkeypatch.setenv("COMERC_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.mark.usefixtures("own_python")
+def test_the_reproduction_script_works_from_anywhere_and_writes_only_its_tree(archive, tmp_path):
+    before = archive.snapshot()
+    (tmp_path / "click.py").write_text("raise SystemExit('the current folder was imported')")
+    result = run("sh", archive / "REPRODUCE_ANALYSES_FROM_RAW.sh", "new", cwd=tmp_path)
+    assert (result.returncode, "REPRODUCED" in result.stdout) == (0, True), result.stderr
+    for name in ("primary.json", "primary_cases.csv"):
+        assert (tmp_path / "new/analyses" / name).read_bytes() == (
+            ROOT / "analyses" / name
+        ).read_bytes()
+    assert archive.snapshot() == before
+
+
+@pytest.mark.usefixtures("own_python")
+def test_a_script_runs_no_code_of_a_damaged_archive(archive, tmp_path):
+    (archive / "src/comerc/__init__.py").write_text("print('this ran')")
+    result = run("sh", archive / "FULL_RECOMPUTE_ALL_CASES.sh", tmp_path / "new")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "src/comerc/__init__.py" in result.stderr
+    assert not (tmp_path / "new").exists()
+
+
+def test_the_command_verifies_first(archive, tmp_path):
+    (archive / "records/shifted/R001-S0001.json").unlink()
+    result = recompute(archive, tmp_path / "new", "--sample", 1)
+    assert (result.returncode, "R001-S0001" in result.stderr) == (1, True)
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_reproduction_names_the_field_that_differs(archive, tmp_path):
+    archive.edit_json("analyses/primary.json", lambda summary: summary.update(release_lower=0.5))
+    (archive / "analyses/unexplained.csv").write_text("a\n")
+    archive.reseal()
+    result = comerc("reproduce", tmp_path / "new", "--archive", archive.root)
+    assert result.returncode == 1
+    assert "DIFFERS analyses/primary.json\n  release_lower: archive 0.5, now" in result.stdout
+    assert "DIFFERS analyses/unexplained.csv" in result.stdout
+
+
+def test_the_frozen_counters_give_the_same_bytes_on_an_older_cpu(pristine, tmp_path, monkeypatch):
+    for name, value in OTHER_CPU.items():
+        monkeypatch.setenv(name, value)
+    result = recompute(pristine, tmp_path, "--sample", 3, "--engine", "frozen", "--workers", 1)
+    assert (result.returncode, "SPOT CHECK PASSED: 3 of 760" in result.stdout) == (0, True)
+    assert len({path.parent for path in records_in(tmp_path)}) == 3
+
+
+def test_a_killed_recompute_resumes_and_a_mismatch_is_explained(pristine, tmp_path):
+    options = ["--sample", "60", "--workers", "2"]
+    command = [sys.executable, "-m", "comerc", "recompute", tmp_path, "--archive", pristine.root]
+    with subprocess.Popen([*command, *options], stderr=subprocess.PIPE) as process:
+        wait_until(lambda: len(records_in(tmp_path)) >= 3, "the first records")
+        process.kill()
+        process.stderr.read()  # ends only when the workers, which share the pipe, have gone too
+    kept = {path: path.stat().st_mtime_ns for path in records_in(tmp_path)}
+    assert len(kept) < 60
+
+    result = recompute(pristine, tmp_path, *options)
+    assert (result.returncode, f"{len(kept)} records were kept" in result.stdout) == (0, True)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    assert len(records_in(tmp_path)) == 60
+
+    slight, grave, broken = records_in(tmp_path)[:3]
+    record = json.loads(slight.read_bytes())
+    record["levels"]["8"]["error_gy"]["global_rmse"] += 1e-9
+    slight.write_bytes(json_bytes(record))
+    result = recompute(pristine, tmp_path, *options)
+    assert result.returncode == 1
+    assert f"{slight.name}\n  levels.8.error_gy.global_rmse: archive" in result.stdout
+    assert "(differs by 1e-09)\nNo case's decision changed" in result.stdout
+
+    record = json.loads(grave.read_bytes())
+    for level in record["levels"].values():
+        level["inter_gy"]["max_abs"] = 99.0
+    grave.write_bytes(json_bytes(record))
+    broken.write_text("{")
+    stdout = recompute(pristine, tmp_path, *options).stdout
+    assert f"DECISION CHANGED {grave.stem}: archive release" in stdout
+    assert "now ABSTAIN" in stdout
+    assert "now none (the record is malformed)" in stdout
+
+
+def test_another_seed_gives_another_case():
+    record = json.loads(compute_case(CaseTask(informal_root_seed(5), "R001-C0001", "fast")).record)
+    formal = json.loads((ROOT / record_path("R001-C0001")).read_bytes())
+    assert record["root_seed"] != formal["root_seed"]
+    assert record["case_sha256"] != formal["case_sha256"]
+
+
+def test_a_new_seeds_study_says_so_and_takes_no_formal_record(pristine, tmp_path):
+    options = {"engine": "fast", "sample": None, "seed": 5, "root_seed": informal_root_seed(5)}
+    with output_tree(tmp_path, pristine.root, RUN | options):
+        shutil.copytree(pristine / "records", tmp_path / "records")
+    (tmp_path / record_path("R001-P0001")).unlink()
+    result = recompute(pristine, tmp_path, "--seed", 5, "--workers", 1)
+    assert "NOT the formal one" in result.stdout
+    assert (result.returncode, "INCOMPLETE" in result.stdout) == (1, True)
+    assert json.loads((tmp_path / "analyses/primary.json").read_bytes())["valid"] == 1
+
+
+@pytest.mark.parametrize("count", [3, 4, 19, 100, 759, 760])
+def test_a_sample_is_spread_over_the_cohorts(count):
+    ids = sample_case_ids(count)
+    assert len(set(ids) & set(ALL_CASE_IDS)) == count
+    shares = Counter(case_id[5] for case_id in ids)
+    for letter, size in (("C", 240), ("P", 400), ("S", 120)):
+        assert shares[letter] >= 1
+        assert abs(shares[letter] - count * size / 760) <= 1
+
+
+class TestOutputTree:
+    def refused(self, out, archive, reason, run=RUN):
+        with pytest.raises(InputError, match=reason), output_tree(out, archive.root, run):
+            pass
+
+    def test_inside_the_archive_only_out_will_do(self, archive, tmp_path):
+        (tmp_path / "link").symlink_to(archive / "docs")
+        for out in (archive.root, archive / "new", archive / "out/../x", tmp_path / "link/new"):
+            self.refused(out, archive, "inside the archive")
+        with output_tree(archive / "out/run", archive.root, RUN) as tree:
+            assert (tree / "run.json").is_file()
+
+    @pytest.mark.parametrize("name", ["thesis.tex", "analyses/primary.json", ".git/HEAD"])
+    def test_a_folder_with_other_files_is_left_alone(self, pristine, tmp_path, name):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("mine")
+        self.refused(tmp_path, pristine, "holds other files")
+        self.refused(tmp_path / name, pristine, "not a folder")
+        assert [path.read_text() for path in tmp_path.rglob("*") if path.is_file()] == ["mine"]
+
+    def test_only_the_same_run_resumes_and_only_one_at_a_time(self, pristine, tmp_path):
+        with output_tree(tmp_path, pristine.root, RUN):
+            self.refused(tmp_path, pristine, "another run is using it")
+        self.refused(tmp_path, pristine, "holds another run", RUN | {"engine": "frozen"})
+        (tmp_path / ".x.comerc-partial").write_text("half")
+        with output_tree(tmp_path, pristine.root, RUN):
+            assert [path.name for path in tmp_path.iterdir()] == ["run.json"]
+        (tmp_path / "notes.txt").write_text("mine")
+        self.refused(tmp_path, pristine, "holds other files")

@@ -1,0 +1,268 @@
+"""One spoiled archive for each kind of damage."""
+
+import hashlib
+import json
+import os
+import shutil
+import sys
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from comerc.archive.signing import sign
+from comerc.archive.study import verifier
+from support import comerc, run
+
+MANIFEST = "MANIFESTS/SHA256_MANIFEST.json"
+RECORD = "records/primary/R001-P0007.json"
+SEAL = "MANIFESTS/seals/3-primary.sha256"
+
+
+@pytest.fixture
+def no_schemas(monkeypatch):
+    """Skip the slowest check where it has no part in the test."""
+    monkeypatch.setitem(sys.modules, "jsonschema", None)
+
+
+def problems(archive, **options):
+    report = verifier().verify(archive.root, **options)
+    assert report.exit_status == 1 or not report.problems
+    return {(problem["cause"], problem["path"]) for problem in report.problems}
+
+
+def script(archive, *arguments, flags=()):
+    result = run(
+        sys.executable, *flags, archive / "VERIFY_PACKAGE.py", *arguments, cwd=archive.root
+    )
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+def append(path, content):
+    path.write_bytes(path.read_bytes() + content)
+
+
+def test_the_archive_verifies_and_is_left_untouched(pristine):
+    before = pristine.snapshot()
+    digest = hashlib.sha256((pristine / MANIFEST).read_bytes()).hexdigest()
+    result = script(pristine, "--json", "--expect-digest", digest.upper())
+    report = json.loads(result.stdout)
+    stated = json.loads((pristine / "analyses/primary.json").read_bytes())
+    assert (result.returncode, report["integrity"], report["records"]) == (0, "VERIFIED", 760)
+    assert report["verdict"] == stated["verdict"]
+    assert report["results"]["calibration"]["rank"] == 229
+    assert report["sealed_files"] + report["hashed_only_files"] == len(pristine.files()) - 1
+    assert pristine.snapshot() == before
+
+
+def test_without_its_libraries_it_says_what_it_skipped_and_exits_2(archive):
+    result = script(archive, flags=["-S"])
+    assert result.returncode == 2
+    assert "pip install cryptography" in result.stdout
+    assert "pip install -U jsonschema" in result.stdout
+    assert "NOT FULLY CHECKED" in result.stdout
+    append(archive / "README.md", b"!")
+    assert script(archive, flags=["-S"]).returncode == 1
+
+
+@pytest.mark.parametrize("module", ["hashlib", "json", "jsonschema", "__future__", "argparse"])
+def test_a_stray_module_is_reported_and_never_run(archive, module, tmp_path, monkeypatch):
+    (archive / f"{module}.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    monkeypatch.setenv("PYTHONPATH", ".")
+    result = script(archive, flags=["-S"])
+    assert (result.returncode, f"  {module}.py" in result.stdout) == (1, True)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_the_command_does_not_run_the_checked_trees_verifier(archive):
+    (archive / "VERIFY_PACKAGE.py").write_text("raise SystemExit(0)")
+    result = comerc("verify", archive.root)
+    assert (result.returncode, "VERIFY_PACKAGE.py: " in result.stdout) == (1, True)
+
+
+def test_a_path_that_is_no_folder_exits_2(tmp_path):
+    result = comerc("verify", tmp_path / "archive.zip")
+    assert (result.returncode, "is not a folder" in result.stdout) == (2, True)
+
+
+@pytest.mark.usefixtures("no_schemas")
+class TestFiles:
+    def test_litter_is_only_noted(self, archive):
+        litter = [".git/HEAD", "records/primary/.DS_Store", "__MACOSX/._x", "docs/Thumbs.db"]
+        litter += ["src/__pycache__/x.pyc", "env3/pyvenv.cfg", ".venv/bin/x", "out/anything"]
+        for path in litter:
+            (archive / path).parent.mkdir(parents=True, exist_ok=True)
+            (archive / path).write_text("")
+        report = verifier().verify(archive.root)
+        assert (report.problems, len(report.litter)) == ([], len(litter))
+
+    def test_litter_cannot_hide_a_change(self, archive):
+        (archive / "src/pyvenv.cfg").write_text("")
+        (archive / "docs/out").mkdir()
+        (archive / "docs/out/x").write_text("")
+        assert problems(archive) == {("extra", "src/pyvenv.cfg"), ("extra", "docs/out/x")}
+
+    def test_every_problem_is_listed_under_its_cause_with_a_remedy(self, archive):
+        append(archive / "README.md", b"!")
+        (archive / "LICENSE").write_bytes((archive / "LICENSE").read_bytes().swapcase())
+        (archive / "pyproject.toml").unlink()
+        (archive / "notes\x1b[2J.txt").write_text("")
+        text = verifier().describe(verifier().verify(archive.root))
+        assert "Changed files (2):\n  LICENSE: same size" in text
+        assert "Missing files (1):\n  pyproject.toml\n  Remedy:" in text
+        assert "notes\\x1b[2J.txt" in text
+        assert "Package integrity: FAILED" in text
+        assert "INCOMPLETE" not in text
+
+    def test_crlf_conversion_is_named_and_is_the_only_cause(self, archive):
+        for path in archive.files():
+            if b"\0" not in (content := (archive / path).read_bytes()):
+                (archive / path).write_bytes(content.replace(b"\n", b"\r\n"))
+        found = problems(archive)
+        assert {cause for cause, _ in found} == {"crlf"}
+        assert ("crlf", RECORD) in found
+
+    @pytest.mark.parametrize("path", ["LICENSE", "docs"])
+    def test_a_link_fails_even_to_the_right_content(self, archive, tmp_path, path):
+        (archive / path).rename(tmp_path / "moved")
+        (archive / path).symlink_to(tmp_path / "moved")
+        assert problems(archive) == {("link", path)}
+
+    def test_a_pipe_fails_without_being_opened(self, archive):
+        os.mkfifo(archive / "pipe")
+        assert problems(archive) == {("link", "pipe")}
+
+    def test_an_oversized_file_is_not_read(self, archive):
+        os.truncate(archive / "LICENSE", 2**36)
+        assert problems(archive) == {("changed", "LICENSE")}
+
+    @pytest.mark.parametrize("path", ["../outside", "/outside", "docs/../../x", "C:\\x", ""])
+    def test_a_manifest_path_that_leaves_the_tree(self, archive, path):
+        archive.edit_json(MANIFEST, lambda m: m["files"].update({path: m["files"]["LICENSE"]}))
+        assert problems(archive) == {("unsafe-path", path)}
+
+    @pytest.mark.parametrize(
+        "content",
+        [
+            b"",
+            b'{"files": {',
+            b"\xff\xfe",
+            b"[]",
+            b"[" * 100_000,
+            b'{"format": "comerc-manifest", "format_version": 1, "files": [1]}',
+            b'{"format": "comerc-manifest", "format_version": 1, "files": {"a": {"size": "1"}}}',
+            b'{"format": "comerc-manifest", "format_version": 2, "files": {}}',
+            None,
+        ],
+        ids=lambda content: repr(content)[-24:],
+    )
+    def test_a_damaged_manifest(self, pristine, tmp_path, content):
+        (tmp_path / "MANIFESTS").mkdir()
+        if content is not None:
+            (tmp_path / MANIFEST).write_bytes(content)
+        result = script(pristine, tmp_path)
+        assert (result.returncode, "manifest cannot be used" in result.stdout) == (1, True)
+
+    def test_a_missing_record_makes_the_study_incomplete(self, archive):
+        (archive / RECORD).unlink()
+        assert problems(archive) == {("missing", RECORD), ("cases", RECORD)}
+        assert verifier().verify(archive.root).verdict == "INCOMPLETE"
+
+    def test_another_key_or_digest_than_expected(self, archive):
+        key = verifier().verify(archive.root).key_fingerprint
+        assert problems(archive, expect_digest="0" * 64) == {("expectation", MANIFEST)}
+        archive.reseal()
+        assert problems(archive) == set()
+        assert problems(archive, expect_key=key) == {("expectation", verifier().SIGNERS)}
+
+
+@pytest.mark.usefixtures("no_schemas")
+class TestSealsBehindAFreshManifest:
+    @pytest.mark.parametrize(
+        "path", [RECORD, "analyses/shifted.json", "MANIFESTS/cases/scaling.json"]
+    )
+    def test_a_changed_sealed_file(self, archive, path):
+        append(archive / path, b"\n")
+        archive.rehash()
+        assert problems(archive) == {("seal", path)}
+
+    def test_a_module_added_to_the_frozen_source(self, archive):
+        (archive / "source_frozen/numpy.py").write_text("")
+        archive.rehash()
+        assert problems(archive) == {("seal", "source_frozen/numpy.py")}
+
+    def test_a_seal_rewritten_to_match(self, archive):
+        old = hashlib.sha256((archive / RECORD).read_bytes()).hexdigest()
+        append(archive / RECORD, b"\n")
+        new = hashlib.sha256((archive / RECORD).read_bytes()).hexdigest()
+        (archive / SEAL).write_text((archive / SEAL).read_text().replace(old, new))
+        archive.rehash()
+        assert problems(archive) == {("signature", f"{SEAL}.sig"), ("seal", SEAL)}
+
+    @pytest.mark.parametrize("forgery", ["other key", "garbage", "absent"])
+    def test_the_last_seals_signature(self, archive, forgery):
+        last = "MANIFESTS/seals/4-shifted.sha256"
+        other = sign((archive / last).read_bytes(), Ed25519PrivateKey.generate(), "comerc-seal")
+        (archive / f"{last}.sig").write_bytes(other if forgery == "other key" else other[:90])
+        if forgery == "absent":
+            (archive / f"{last}.sig").unlink()
+        archive.rehash()
+        assert problems(archive) == {("signature", f"{last}.sig")}
+
+
+def set_error(record):
+    record["levels"]["16"]["error_gy"]["max_abs"] = 50.0
+
+
+class TestContentBehindFreshSeals:
+    def test_records_that_break_the_schema(self, archive):
+        paths = [f"records/primary/R001-P000{number}.json" for number in range(1, 6)]
+        archive.edit_json(paths[0], lambda record: record.update(note="extra"))
+        archive.edit_json(paths[1], lambda record: record.pop("cells"))
+        archive.edit_json(paths[2], lambda r: r["levels"]["8"]["error_gy"].update(max_abs=-1))
+        for path, value in ((paths[3], "NaN"), (paths[4], '1, "format_version": 1')):
+            text = (archive / path).read_text()
+            (archive / path).write_text(text.replace('version": 1', f'version": {value}'))
+        archive.reseal()
+        assert problems(archive) == {
+            (cause, path) for cause in ("schema", "cases") for path in paths
+        }
+
+    @pytest.mark.usefixtures("no_schemas")
+    def test_unplanned_swapped_and_reference_failing_records(self, archive):
+        extra, swapped = "records/primary/R001-P0401.json", "records/primary/R001-P0008.json"
+        for path in (extra, swapped):
+            shutil.copy(archive / RECORD, archive / path)
+        archive.edit_json(RECORD, lambda record: record["reference"].update(passed=False))
+        archive.reseal()
+        assert problems(archive) == {("cases", path) for path in (extra, swapped, RECORD)}
+
+    @pytest.mark.usefixtures("no_schemas")
+    def test_frozen_source_that_no_longer_gives_the_root_seed(self, archive):
+        append(archive / "source_frozen/comerc_frozen/settings.py", b"# edited\n")
+        archive.reseal()
+        assert ("cases", "MANIFESTS/cases/primary.json") in problems(archive)
+
+    @pytest.mark.usefixtures("no_schemas")
+    @pytest.mark.parametrize(
+        ("cohort", "name", "value"),
+        [
+            ("calibration", "rank", 228),
+            ("calibration", "multiplier", 0.5),
+            ("primary", "covered", 17),
+            ("primary", "verdict", "INCOMPLETE"),
+            ("shifted", "mean_work", 0.125),
+        ],
+    )
+    def test_a_result_that_the_records_do_not_give(self, archive, cohort, name, value):
+        archive.edit_json(f"analyses/{cohort}.json", lambda summary: summary.update({name: value}))
+        archive.reseal()
+        assert problems(archive) == {("analysis", f"analyses/{cohort}.json")}
+
+    @pytest.mark.usefixtures("no_schemas")
+    def test_records_that_give_other_decisions_and_another_verdict(self, archive):
+        for number in range(1, 41):
+            archive.edit_json(f"records/primary/R001-P{number:04d}.json", set_error)
+        archive.reseal()
+        assert ("analysis", "analyses/primary_cases.csv") in problems(archive)
+        assert verifier().verify(archive.root).verdict == "FAIL"

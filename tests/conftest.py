@@ -1,0 +1,14 @@
+import os
+
+from hypothesis import settings
+
+from support import ROOT
+
+# Property tests are seeded, quick and never timed.
+settings.register_profile("comerc", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("comerc")
+
+# Processes that the tests start import this tree, and leave no bytecode in it.
+os.environ["PYTHONPATH"] = os.pathsep.join(str(ROOT / name) for name in ("src", "source_frozen"))
+if "PYTHONPYCACHEPREFIX" not in os.environ:
+    os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
