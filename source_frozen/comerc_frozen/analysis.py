@@ -151,9 +151,10 @@ def _case_row(decision: Decision) -> list[str | float]:
     ]
 
 
-def _evaluate(cohort: str, records: Records, root_seed: str, multiplier: float | None) -> Analysis:
-    cases, summary = _audit(cohort, records, root_seed)
-    summary["multiplier"] = multiplier
+def _evaluate(cohort: str, records: Records, earlier: Document) -> Analysis:
+    """Decide every case with the multiplier that the earlier phase hands on, if it is complete."""
+    cases, summary = _audit(cohort, records, earlier["root_seed"])
+    summary["multiplier"] = multiplier = earlier["multiplier"] if earlier["complete"] else None
     decisions = []
     if summary["complete"] and multiplier is not None:
         decisions = [decide(case, multiplier) for case in cases]
@@ -165,9 +166,7 @@ def _evaluate(cohort: str, records: Records, root_seed: str, multiplier: float |
 
 def analyse_primary(records: Records, calibration: Document) -> Analysis:
     """The confirmatory analysis, with the multiplier from the calibration's summary."""
-    summary, cases_csv = _evaluate(
-        "primary", records, calibration["root_seed"], calibration["multiplier"]
-    )
+    summary, cases_csv = _evaluate("primary", records, calibration)
     if not summary["complete"]:
         return Analysis(summary | {"verdict": "INCOMPLETE"}, cases_csv)
     gates = evaluate_gates(summary)
@@ -177,5 +176,4 @@ def analyse_primary(records: Records, calibration: Document) -> Analysis:
 
 def analyse_shifted(records: Records, primary: Document) -> Analysis:
     """The shifted cohort's analysis, which follows the primary one and has no gate."""
-    multiplier = primary["multiplier"] if primary["complete"] else None
-    return _evaluate("shifted", records, primary["root_seed"], multiplier)
+    return _evaluate("shifted", records, primary)

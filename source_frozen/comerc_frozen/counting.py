@@ -57,6 +57,12 @@ def place(points: Floats, shifts: Floats, lower_mm: Floats, widths_mm: Floats) -
     return placed
 
 
+def require_finite(images_mm: Floats) -> None:
+    """No counter may take an undefined image for one that left the target."""
+    if not np.isfinite(images_mm).all():
+        raise ValueError("the deformation gave a position that is not finite")
+
+
 def count_production(sampling: Sampling) -> Iterator[Counts]:
     """The production counter: several cells to a block, counted by sorting."""
     per_cell = sampling.points.shape[1]
@@ -71,7 +77,10 @@ def count_production(sampling: Sampling) -> Iterator[Counts]:
             lower_mm[:, :, None],
             widths_mm[:, :, None],
         )
-        targets = sampling.target.locate(sampling.deformation(placed_mm.reshape(3, -1)))
-        keys = targets.reshape(rows.size, per_cell) + slots * rows[:, None]
+        images_mm = sampling.deformation(placed_mm.reshape(3, -1))
+        require_finite(images_mm)
+        keys = (
+            sampling.target.locate(images_mm).reshape(rows.size, per_cell) + slots * rows[:, None]
+        )
         pairs, points = np.unique(keys, return_counts=True)
         yield Counts(pairs // slots, pairs % slots, points.astype(np.int64))

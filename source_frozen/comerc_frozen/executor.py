@@ -61,7 +61,10 @@ def execute(
     settings: Settings,
     counter: Counter = count_production,
 ) -> Outcome:
-    """Stop at the first level whose four bounds pass; abstain if none does."""
+    """Stop at the first level whose four bounds pass; abstain if none does.
+
+    A bound that cannot be computed (an empty mask, an undefined deformation) raises ValueError.
+    """
     trials = []
     for candidate in candidates(problem, seed, settings, counter):
         level = candidate.estimate.level

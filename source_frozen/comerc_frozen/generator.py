@@ -17,6 +17,7 @@ from comerc_frozen.protocol import (
     ACCEPTANCE,
     COHORTS,
     SCALING_MAX_LEVELS,
+    SCALING_SPACING_RATIO,
     SETTINGS,
     TARGET_RANGES,
     Ranges,
@@ -185,6 +186,7 @@ def study_case(root_seed: str, case_id: str) -> Case:
 
 def scaling_case(root_seed: str, edge_cells: int) -> Case:
     """A case of the target generator on a cube of the given size (section S10)."""
-    ranges = replace(TARGET_RANGES, templates=((edge_cells, edge_cells, edge_cells),))
+    cube = (edge_cells, edge_cells, edge_cells)
+    ranges = replace(TARGET_RANGES, templates=(cube,), spacing_ratio=SCALING_SPACING_RATIO)
     case = generate(root_seed, f"R001-X{edge_cells:04d}", ranges)
     return replace(case, entry=case.entry | {"max_level": SCALING_MAX_LEVELS[edge_cells]})

@@ -14,7 +14,10 @@ from comerc_frozen.stable import Document, json_bytes
 
 
 def formal_root_seed() -> str:
-    """What ``sha256sum MANIFESTS/protocol.json source_frozen/*/*.py | sha256sum`` prints."""
+    """The digest of the protocol and this source. From the top of the archive, with stock tools.
+
+    LC_ALL=C sh -c 'sha256sum MANIFESTS/protocol.json source_frozen/*/*.py | sha256sum'
+    """
     contents = {"MANIFESTS/protocol.json": json_bytes(protocol_document())}
     for module in files("comerc_frozen").iterdir():
         if module.name.endswith(".py") and not module.name.startswith("."):

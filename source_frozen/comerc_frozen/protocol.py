@@ -111,6 +111,7 @@ COHORTS = {
     "shifted": Cohort(letter="S", cases=120, ranges=SHIFTED_RANGES),
 }
 SCALING_MAX_LEVELS = {8: 16, 12: 16, 16: 16, 20: 8, 24: 8}  # by cells along the cube's edge
+SCALING_SPACING_RATIO = (1.0, 1.0)  # so that the target grows with the source
 REPEAT_SEEDS = tuple(range(1001, 1031))  # of the descriptive repeats of the whole study
 
 
@@ -142,13 +143,18 @@ _RULES = {
     "resample. The upper limit is the resample mean of rank ceil(confidence * resamples).",
     "conservation": "The largest relative gap between source and inside plus outside, in mass or "
     "energy, over both replicates and their average at every level, and over the reference's "
-    "coarse, fine and averaged fields.",
+    "coarse, fine and averaged fields of its last screen.",
+    "case_table": "One row a case, in id order: case_id, family and score; after calibration also "
+    "action (release or abstain), level (where the controller stopped, so 16 for an abstention), "
+    "covered and violation (1 or 0), work, and bound_LEVEL_ENDPOINT_gy for each level and "
+    "endpoint. Numbers have the fewest digits that read back exactly.",
     "incomplete": "A missing, malformed, unexpected or reference-failing record makes its phase, "
     "and every later one, INCOMPLETE. No rate is then computed.",
     "verdict": "PASS if the primary cohort passes all seven gates, otherwise FAIL. The formal "
     "study runs once. The shifted cohort is descriptive and has no gate.",
     "root_seed": "The SHA-256 of the sha256sum listing of MANIFESTS/protocol.json and then "
-    "source_frozen/comerc_frozen/*.py in byte order of their names.",
+    "source_frozen/comerc_frozen/*.py in byte order of their names. A rehearsal or repeat "
+    "numbered N uses the SHA-256 of the text 'informal/N' instead.",
 }
 
 
@@ -188,6 +194,7 @@ def protocol_document() -> Document:
             "scaling": [
                 {"edge_cells": n, "max_level": top} for n, top in SCALING_MAX_LEVELS.items()
             ],
+            "scaling_spacing_ratio": SCALING_SPACING_RATIO,
             "repeat_seeds": REPEAT_SEEDS,
         },
     }

@@ -1,8 +1,8 @@
 """The screened high-sample reference (sections 2.5 and S3).
 
-It has its own points, seeds, target indexing and reduction, and never calls the production
-counter. It shares the source fields, deformation, grids and endpoints with the estimator, and
-the step that multiplies counts by cell totals.
+It has its own points, seeds, placement, target indexing and reduction, and never calls the
+production counter. It shares the source fields, deformation, grids and endpoints with the
+estimator, and ``Tally``, the step that multiplies counts by cell totals.
 """
 
 from collections.abc import Iterator
@@ -11,54 +11,53 @@ from dataclasses import dataclass
 import numpy as np
 
 from comerc_frozen.conformal import within
-from comerc_frozen.counting import BLOCK_POINTS, Counter, Counts, Sampling, place
+from comerc_frozen.counting import BLOCK_POINTS, Counter, Counts, Sampling, require_finite
 from comerc_frozen.endpoints import Standard, as_standard
-from comerc_frozen.grid import Grid
+from comerc_frozen.grid import Axis, Grid
 from comerc_frozen.seeds import derive_seed, scrambled_points
 from comerc_frozen.settings import PerEndpoint, Settings
-from comerc_frozen.stable import Floats, Ints
+from comerc_frozen.stable import Floats
 from comerc_frozen.transport import Field, Problem, Tally, average
 
 
-def _bin_points(points_mm: Floats, target: Grid) -> tuple[Ints, Ints]:
-    """Occupied bins and their counts, on the target with a rim of one cell for all beyond it."""
-    flat = np.zeros(points_mm.shape[1])
-    for axis, positions_mm in zip(target.axes, points_mm, strict=True):
-        number = axis.cell_number(positions_mm)
-        np.clip(number, -1.0, axis.cells, out=number)
-        flat *= axis.cells + 2
-        flat += number
-        flat += 1.0
-    flat[np.isnan(flat)] = 0.0  # a corner of the rim
-    bins = flat.astype(np.int64)
-    lowest = bins.min()
-    histogram = np.bincount(bins - lowest)
-    occupied = np.flatnonzero(histogram)
-    return occupied + lowest, histogram[occupied]
+def _cell_numbers(positions_mm: Floats, axis: Axis) -> Floats:
+    """The cell of each position along one axis: -1 below the grid, ``cells`` above it."""
+    if axis.step_mm is None:
+        return np.digitize(positions_mm, axis.edges_mm).astype(np.float64) - 1.0
+    numbers: Floats = np.floor((positions_mm - axis.edges_mm[0]) / axis.step_mm)
+    return numbers.clip(-1.0, axis.cells, out=numbers)
 
 
-def _without_rim(bin_index: int, shape: tuple[int, int, int]) -> int:
-    """The flat target index of a bin; the number of target cells for the rim."""
-    nx, ny, nz = shape
-    i, rest = divmod(bin_index, (ny + 2) * (nz + 2))
-    j, k = divmod(rest, nz + 2)
-    if 1 <= i <= nx and 1 <= j <= ny and 1 <= k <= nz:
-        return ((i - 1) * ny + (j - 1)) * nz + (k - 1)
-    return nx * ny * nz
+def _landings(images_mm: Floats, target: Grid) -> Iterator[tuple[int, int]]:
+    """Target index and count, from a histogram over the box of cells that the points reach."""
+    require_finite(images_mm)
+    x, y, z = map(_cell_numbers, images_mm, target.axes)
+    x0, y0, z0 = int(x.min()), int(y.min()), int(z.min())
+    height, depth = int(y.max()) - y0 + 1, int(z.max()) - z0 + 1
+    bins = (x * height + y) * depth + z - ((x0 * height + y0) * depth + z0)
+    histogram = np.bincount(bins.astype(np.int64))
+    nx, ny, nz = target.shape
+    for number in np.flatnonzero(histogram).tolist():
+        i, j, k = (
+            x0 + number // (height * depth),
+            y0 + number // depth % height,
+            z0 + number % depth,
+        )
+        inside = 0 <= i < nx and 0 <= j < ny and 0 <= k < nz
+        yield (i * ny + j) * nz + k if inside else nx * ny * nz, int(histogram[number])
 
 
 def count_reference(sampling: Sampling) -> Iterator[Counts]:
     """The reference counter: one cell at a time, in blocks of points, counted by ``bincount``."""
     lower_mm, widths_mm = sampling.source.boxes_mm(sampling.cells)
-    shape = sampling.target.shape
     for row in range(sampling.cells.size):
-        cell = (sampling.shifts[:, row, None], lower_mm[:, row, None], widths_mm[:, row, None])
         landed: dict[int, int] = {}
         for first in range(0, sampling.points.shape[1], BLOCK_POINTS):
-            placed_mm = place(sampling.points[:, first : first + BLOCK_POINTS], *cell)
-            bins, counts = _bin_points(sampling.deformation(placed_mm), sampling.target)
-            for bin_index, count in zip(bins.tolist(), counts.tolist(), strict=True):
-                target = _without_rim(bin_index, shape)
+            block = sampling.points[:, first : first + BLOCK_POINTS] + sampling.shifts[:, row, None]
+            block -= block >= 1.0
+            block *= widths_mm[:, row, None]
+            block += lower_mm[:, row, None]
+            for target, count in _landings(sampling.deformation(block), sampling.target):
                 landed[target] = landed.get(target, 0) + count
         targets, points = np.array(sorted(landed.items()), dtype=np.int64).T
         yield Counts(np.full(targets.size, row, dtype=np.int64), targets, points)

@@ -53,8 +53,10 @@ class Settings:
         ladder = (0, self.probe_level, *self.levels)
         if not self.levels or any(low >= high for low, high in pairwise(ladder)):
             raise ValueError(f"the probe and candidate levels must rise from 1 up: {ladder[1:]}")
-        if not 0 < self.miscoverage < 1:
-            raise ValueError(f"the miscoverage must lie between 0 and 1: {self.miscoverage}")
+        if not (isinstance(self.miscoverage, Fraction) and 0 < self.miscoverage < 1):
+            raise ValueError(f"the miscoverage must be a Fraction in (0, 1): {self.miscoverage!r}")
+        if self.min_mask_cells < 1:
+            raise ValueError(f"a mask must hold at least one cell: {self.min_mask_cells}")
         doses_gy = (self.prescription_gy, *self.floors_gy, *self.tolerances_gy)
         if not all(0 < dose_gy < math.inf for dose_gy in doses_gy):
             raise ValueError("the prescription, floors and tolerances must be positive and finite")

@@ -46,7 +46,7 @@ def test_our_signature_and_fingerprint_are_ssh_keygens(tmp_path):
 
 @needs("sha256sum")
 def test_the_root_seed_is_the_stock_digest_of_source_and_protocol():
-    command = "LC_ALL=C; sha256sum MANIFESTS/protocol.json source_frozen/*/*.py | sha256sum"
+    command = "export LC_ALL=C; sha256sum MANIFESTS/protocol.json source_frozen/*/*.py | sha256sum"
     assert run("sh", "-c", command, cwd=ROOT).stdout.split()[0] == formal_root_seed()
     assert (ROOT / "MANIFESTS/protocol.json").read_bytes() == json_bytes(protocol_document())
 

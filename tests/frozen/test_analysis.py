@@ -8,7 +8,7 @@ from comerc_frozen.protocol import COHORTS, STUDY_ID, case_ids
 from comerc_frozen.settings import ENDPOINTS
 
 SEED = "made-up"
-CALIBRATION = {"root_seed": SEED, "multiplier": 1.0}
+CALIBRATION = {"root_seed": SEED, "multiplier": 1.0, "complete": True}
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,13 @@ def test_another_ladder_and_prescription_work():
 
 @pytest.mark.parametrize(
     "change",
-    [{"levels": (16, 8)}, {"levels": ()}, {"miscoverage": Fraction(1)}, {"prescription_gy": 0.0}],
+    [
+        {"levels": (16, 8)},
+        {"levels": ()},
+        {"miscoverage": Fraction(1)},
+        {"miscoverage": 0.05},
+        {"prescription_gy": 0.0},
+    ],
 )
 def test_impossible_settings_are_refused(change):
     with pytest.raises(ValueError, match="must"):

@@ -139,12 +139,20 @@ def sampling_of(case, points):
     )
 
 
-def undefined_on_one_side(points_mm):
-    return np.where(points_mm[0] > 1, np.nan, np.where(points_mm[1] > 2, np.inf, points_mm))
+def torn_apart(points_mm):
+    return np.where(points_mm[0] > 1, 1e300, np.where(points_mm[1] > 2, -points_mm, points_mm))
+
+
+@pytest.mark.parametrize("counter", [count_production, count_reference])
+@pytest.mark.parametrize("undefined", [np.nan, np.inf])
+def test_an_undefined_image_is_an_error_not_a_point_outside(counter, undefined):
+    case = problem(lambda points_mm: np.where(points_mm[0] > 1, undefined, points_mm), ROOMY)
+    with pytest.raises(ValueError, match="not finite"):
+        list(counter(sampling_of(case, 8)))
 
 
 @pytest.mark.parametrize("target", [ROOMY, CRAMPED, UNEVEN], ids=["roomy", "cramped", "uneven"])
-@pytest.mark.parametrize("deformation", [TWIST, undefined_on_one_side], ids=["twist", "undefined"])
+@pytest.mark.parametrize("deformation", [TWIST, torn_apart], ids=["twist", "torn"])
 def test_both_counters_agree_with_a_point_by_point_count(deformation, target):
     sampling = sampling_of(problem(deformation, target), 32)
     expected = {}
