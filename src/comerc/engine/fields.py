@@ -1,0 +1,288 @@
+"""A push field in float32, about the centre of one source cell.
+
+The points first go to node coordinates, as an affine stage. There the base map is linear too, and
+the displacement takes one of two forms:
+
+- hinged, if the cell lies within 3 x 3 x 3 nodes. Along one axis the field is then a line with one
+  kink, a sum of 1, E and max(0, E - knot). The field is a sum of the 27 products of these, with
+  the same coefficients for every point, so nothing is looked up;
+- tabulated otherwise: the nodes under the cell are copied, and each point looks up its eight.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32, uint32, uint64
+
+from comerc.engine.chains import plan_affine, push_affine
+from comerc.engine.compiling import helper, inlined
+from comerc.engine.displacement import PushField
+from comerc.engine.workspace import (
+    DOUBLE,
+    LARGEST,
+    MAX_NODES,
+    SINGLE,
+    Single,
+    Singles,
+    Workspace,
+    greater,
+    largest_radius,
+    lesser,
+    reach,
+)
+from comerc_frozen.stable import Floats
+
+_MAX_OVERHANG = 2.0**-17  # node spacings by which a hinged cell may pass its outer nodes
+
+
+class Field(NamedTuple):
+    """A push field as the kernels take it."""
+
+    displacement_mm: Floats  # (3, ni, nj, nk), in C order
+    to_node: Floats  # (1, 9): the linear part, as an affine stage
+    node_offset: Floats  # (3,)
+    base: Floats  # (3, 4)
+    per_node_mm: Floats  # (3, 3): the base map's linear part, from node coordinates
+    residual: float  # bounds what per_node_mm @ to_node misses of the base map, per mm
+    base_gain: float  # the largest row sum of |base|
+    peak_mm: float  # the largest displacement component
+    storage_mm: float  # the plain code rounds each displacement to the field's own type
+
+
+def _row_sum(matrix: Floats) -> float:
+    return float(np.abs(matrix).sum(axis=1).max())
+
+
+def encode_field(field: PushField) -> Field | None:
+    """The field for the kernels; None if it is not finite or of an unforeseen type or shape."""
+    stored = field.displacement_mm
+    if stored.dtype.char not in "fd" or stored.ndim != 4 or len(stored) != 3 or not stored.size:
+        return None
+    base, to_node = (np.array(m[:3], np.float64, order="C") for m in (field.base, field.to_node))
+    peak_mm = float(np.maximum(stored.max(), -stored.min()))
+    if not all(size < LARGEST for size in (peak_mm, _row_sum(base), _row_sum(to_node))):
+        return None
+    per_node_mm = base[:, :3] @ np.linalg.pinv(to_node[:, :3])
+    if not _row_sum(per_node_mm) < LARGEST:
+        return None
+    displacement_mm = np.ascontiguousarray(stored, dtype=np.float64).view()
+    displacement_mm.setflags(write=False)  # one type for Numba, whatever the caller's flag
+    return Field(
+        displacement_mm=displacement_mm,
+        to_node=to_node[:, :3].reshape(1, 9),
+        node_offset=to_node[:, 3].copy(),
+        base=base,
+        per_node_mm=per_node_mm,
+        residual=_row_sum(base[:, :3] - per_node_mm @ to_node[:, :3])
+        + DOUBLE * _row_sum(per_node_mm) * _row_sum(to_node[:, :3]),
+        base_gain=_row_sum(base),
+        peak_mm=peak_mm,
+        storage_mm=peak_mm * float(np.finfo(stored.dtype).eps),
+    )
+
+
+@inlined
+def _node(index: int, count: int) -> np.uint64:
+    """Beyond its outermost nodes the field repeats them."""
+    return uint64(min(max(index, 0), count - 1))
+
+
+@inlined
+def _hinge(near: float, middle: float, far: float, knot: float) -> tuple[float, float, float]:
+    """From the values at E = knot - 1, knot and knot + 1 to the terms of 1, E and the hinge."""
+    slope = middle - near
+    return middle - knot * slope, slope, far - middle - slope
+
+
+@helper
+def _plan_hinged(work: Workspace, displacement_mm: Floats, per_node_mm: Floats) -> float:
+    """Set the 27 terms of each component, its centre and its radius. Returns the error."""
+    for axis in range(3):
+        middle = math.floor(work.centre[axis] + 0.5)
+        side = 1 if middle >= work.centre[axis] else -1  # E = side * D rises toward the knot
+        work.side[axis], work.centre[axis] = side, abs(middle - work.centre[axis])
+        work.knot[axis] = work.centre[axis]
+        for step in range(3):
+            node = middle + side * (step - 1)
+            work.nodes[axis, step] = _node(node, displacement_mm.shape[axis + 1])
+    kx, ky, kz = work.centre[0], work.centre[1], work.centre[2]
+    rx, ry, rz = work.radius[0], work.radius[1], work.radius[2]
+    near, middle_k, far = (
+        uint64(work.nodes[2, 0]),
+        uint64(work.nodes[2, 1]),
+        uint64(work.nodes[2, 2]),
+    )
+    t = work.exact_terms
+    for axis in range(3):
+        for i in range(3):
+            for j in range(3):
+                line = displacement_mm[axis, uint64(work.nodes[0, i]), uint64(work.nodes[1, j])]
+                t[i, j, 0], t[i, j, 1], t[i, j, 2] = _hinge(
+                    line[near], line[middle_k], line[far], kz
+                )
+            for k in range(3):
+                t[i, 0, k], t[i, 1, k], t[i, 2, k] = _hinge(t[i, 0, k], t[i, 1, k], t[i, 2, k], ky)
+        for j in range(3):
+            for k in range(3):
+                t[0, j, k], t[1, j, k], t[2, j, k] = _hinge(t[0, j, k], t[1, j, k], t[2, j, k], kx)
+        t[1, 0, 0] += work.side[0] * per_node_mm[axis, 0]
+        t[0, 1, 0] += work.side[1] * per_node_mm[axis, 1]
+        t[0, 0, 1] += work.side[2] * per_node_mm[axis, 2]
+        work.centre[axis], t[0, 0, 0] = t[0, 0, 0], 0.0
+        radius = 0.0
+        for i in range(3):
+            plane = 0.0
+            for j in range(3):
+                for k in range(3):
+                    work.terms[axis, i, j, k] = t[i, j, k]
+                row = abs(t[i, j, 0]) + rz * (abs(t[i, j, 1]) + abs(t[i, j, 2]))
+                plane += row * (ry if j else 1.0)
+            radius += plane * (rx if i else 1.0)
+        work.radius[axis] = radius
+    # Each of a term's three factors is off by at most this share of its bound.
+    share: float = work.error / min(rx, ry, rz) + 2 * SINGLE
+    return largest_radius(work) * (share * (3.0 + share * (3.0 + share)) + 12 * SINGLE)
+
+
+@inlined
+def _plane(terms: Singles, y: Single, hinge_y: Single, z: Single, hinge_z: Single) -> Single:
+    level = terms[0, 0] + z * terms[0, 1] + hinge_z * terms[0, 2]
+    slope = terms[1, 0] + z * terms[1, 1] + hinge_z * terms[1, 2]
+    kink = terms[2, 0] + z * terms[2, 1] + hinge_z * terms[2, 2]
+    value: Single = level + y * slope + hinge_y * kink
+    return value
+
+
+@helper
+def _push_hinged(work: Workspace, count: int) -> None:
+    local, zero = work.local, float32(0)
+    for i in range(count):
+        x, y, z = work.side[0] * local[0, i], work.side[1] * local[1, i], work.side[2] * local[2, i]
+        hinge_x = greater(x - work.knot[0], zero)
+        hinge_y = greater(y - work.knot[1], zero)
+        hinge_z = greater(z - work.knot[2], zero)
+        for axis in range(3):
+            local[axis, i] = (
+                _plane(work.terms[axis, 0], y, hinge_y, z, hinge_z)
+                + x * _plane(work.terms[axis, 1], y, hinge_y, z, hinge_z)
+                + hinge_x * _plane(work.terms[axis, 2], y, hinge_y, z, hinge_z)
+            )
+
+
+@helper
+def _plan_tabulated(work: Workspace, displacement_mm: Floats, per_node_mm: Floats) -> float:
+    """Copy the nodes under the cell, and set each component's centre and radius, as above."""
+    nodes = 1.0
+    for axis in range(3):
+        extent = work.radius[axis] + 2.0 * work.error
+        first = math.floor(work.centre[axis] - extent)
+        work.nodes[axis, 0], work.knot[axis] = first, work.centre[axis] - first
+        work.node_span[axis] = math.floor(work.centre[axis] + extent) - first + 2
+        nodes *= work.node_span[axis]
+    if nodes > MAX_NODES:
+        return math.inf
+    _, ni, nj, nk = displacement_mm.shape
+    si, sj, sk = work.node_span[0], work.node_span[1], work.node_span[2]
+    rx, ry, rz = work.radius[0], work.radius[1], work.radius[2]
+    node_error, error = work.error + 3 * SINGLE * max(si, sj, sk), 0.0
+    for axis in range(3):
+        low, high, entry = math.inf, -math.inf, 0
+        for i in range(work.nodes[0, 0], work.nodes[0, 0] + si):
+            for j in range(work.nodes[1, 0], work.nodes[1, 0] + sj):
+                line = displacement_mm[axis, _node(i, ni), _node(j, nj)]
+                for k in range(work.nodes[2, 0], work.nodes[2, 0] + sk):
+                    value = line[_node(k, nk)]
+                    low, high = value if value < low else low, value if value > high else high
+                    work.table[entry, axis] = value
+                    entry += 1
+        a, b, c = per_node_mm[axis, 0], per_node_mm[axis, 1], per_node_mm[axis, 2]
+        work.linear[axis, 0], work.linear[axis, 1], work.linear[axis, 2] = a, b, c
+        work.side[axis] = 0.5 * (low + high)  # subtracted from each displacement
+        work.centre[axis] = work.side[axis]
+        work.radius[axis] = abs(a) * rx + abs(b) * ry + abs(c) * rz + 0.5 * (high - low)
+        carried = (abs(a) + abs(b) + abs(c)) * work.error + 3.0 * (high - low) * node_error
+        error = max(error, carried + SINGLE * (20 * work.radius[axis] + 6 * max(high, -low)))
+    return error
+
+
+@inlined
+def _between(a: Single, b: Single, share: Single) -> Single:
+    return a + share * (b - a)
+
+
+@helper
+def _push_tabulated(work: Workspace, count: int) -> None:
+    local, spare, table = work.local, work.spare, work.table
+    for i in range(count):
+        work.bins[i] = 0
+    for axis in range(3):
+        knot, span = work.knot[axis], uint32(work.node_span[axis])
+        last = float32(work.node_span[axis] - 2)
+        for i in range(count):
+            position = local[axis, i] + knot
+            node = lesser(greater(np.floor(position), float32(0)), last)
+            spare[axis, i] = position - node
+            work.bins[i] = work.bins[i] * span + uint32(np.int32(node))
+    dk, dj = uint64(1), uint64(work.node_span[2])
+    di = dj * uint64(work.node_span[1])
+    for i in range(count):
+        at, fx, fy, fz = uint64(work.bins[i]), spare[0, i], spare[1, i], spare[2, i]
+        for axis in range(3):
+            a = _between(table[at, axis], table[at + dk, axis], fz)
+            b = _between(table[at + dj, axis], table[at + dj + dk, axis], fz)
+            c = _between(table[at + di, axis], table[at + di + dk, axis], fz)
+            d = _between(table[at + di + dj, axis], table[at + di + dj + dk, axis], fz)
+            spare[axis, i] = _between(_between(a, b, fy), _between(c, d, fy), fx)
+    for i in range(count):
+        x, y, z = local[0, i], local[1, i], local[2, i]
+        for axis in range(3):
+            linear = work.linear[axis, 0] * x + work.linear[axis, 1] * y + work.linear[axis, 2] * z
+            local[axis, i] = linear + (spare[axis, i] - work.side[axis])
+
+
+@inlined
+def plan_field(work: Workspace, field: Field) -> bool:
+    """Plan the field for the cell in hand. False if the promise cannot be kept."""
+    x, y, z = work.centre[0], work.centre[1], work.centre[2]
+    carried = field.residual * (largest_radius(work) + work.error) + field.storage_mm
+    carried += DOUBLE * field.base_gain * reach(work)
+    plan_affine(work, field.to_node, 0)
+    overhang = 0.0
+    for axis in range(3):
+        work.centre[axis] += field.node_offset[axis]
+        knot = abs(np.floor(work.centre[axis] + 0.5) - work.centre[axis])
+        overhang = max(overhang, knot + work.radius[axis] - 1.0)
+    if not reach(work) < LARGEST:
+        return False
+    work.error += DOUBLE * reach(work)
+    carried += 64 * DOUBLE * field.peak_mm
+    work.hinged = overhang < _MAX_OVERHANG
+    if work.hinged:
+        overhang = 0.0
+        for axis in range(3):
+            knot = abs(np.floor(work.centre[axis] + 0.5) - work.centre[axis])
+            overhang += max(0.0, knot + work.radius[axis] + work.error - 1.0)
+        if overhang > 0.25 or not min(work.radius[0], work.radius[1], work.radius[2]) > 0.0:
+            return False
+        carried += 8.0 * field.peak_mm * overhang
+        fresh = _plan_hinged(work, field.displacement_mm, field.per_node_mm)
+    else:
+        fresh = _plan_tabulated(work, field.displacement_mm, field.per_node_mm)
+    base = field.base
+    for axis in range(3):
+        work.centre[axis] += base[axis, 0] * x + base[axis, 1] * y + base[axis, 2] * z
+        work.centre[axis] += base[axis, 3]
+        work.radius[axis] += fresh
+    work.error = carried + fresh
+    return reach(work) < LARGEST
+
+
+@inlined
+def push_field(work: Workspace, count: int) -> None:
+    """Push the points in hand through the field."""
+    push_affine(work, 0, count)
+    if work.hinged:
+        _push_hinged(work, count)
+    else:
+        _push_tabulated(work, count)

@@ -1,0 +1,107 @@
+"""One thread's scratch memory, and the terms in which errors are bounded.
+
+Every step keeps this promise for every point of the cell in hand. Let X be the value that the
+plain float64 code has at that step, and D the float32 value in ``local``. Then on each axis
+
+    |D| <= radius   and   |X - (centre + D)| <= error.
+
+The workspace is one record, so that the compiler knows each array's size and that none overlap.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from comerc.engine.compiling import inlined
+
+Workspace: TypeAlias = Any  # a record of type WORKSPACE
+Singles: TypeAlias = NDArray[np.float32]
+Single: TypeAlias = np.float32
+
+SINGLE = 2.0**-24  # the relative error of one float32 rounding
+DOUBLE = 2.0**-44  # of 512 float64 roundings: more than any step has, in this code and the plain
+LARGEST = 2.0**30  # larger parameters and cells are left to the plain code: no float32 overflows
+
+CHUNK = 512  # points in hand at once; they stay in the first-level cache
+MAX_STAGES = 16
+MAX_BINS = 32_768
+MAX_NODES = 8_192
+
+_ROW = CHUNK + 16  # rows a power of two apart would compete for the same cache lines
+_ALIGNMENT = 64
+
+WORKSPACE = np.dtype(
+    [
+        # The points in hand.
+        ("local", np.float32, (3, _ROW)),
+        ("spare", np.float32, (3, _ROW)),
+        ("clearance", np.float32, (_ROW,)),  # a point is undecided unless this exceeds the margin
+        ("bins", np.uint32, (_ROW,)),
+        ("pairs", np.uint32, (_ROW,)),
+        # The promise.
+        ("centre", np.float64, (3,)),
+        ("radius", np.float64, (3,)),
+        ("error", np.float64),
+        # Placing: each axis's shift, width and half width.
+        ("placing", np.float32, (3, 4)),
+        # Chains: each stage's coefficients for this cell.
+        ("coefficients", np.float32, (MAX_STAGES, 24)),
+        # Fields.
+        ("hinged", np.int64),
+        ("nodes", np.int64, (3, 3)),
+        ("node_span", np.int64, (3,)),
+        ("exact_terms", np.float64, (3, 3, 3)),
+        ("terms", np.float32, (3, 3, 3, 3)),
+        ("side", np.float32, (3,)),
+        ("knot", np.float32, (3,)),
+        ("linear", np.float32, (3, 3)),
+        # The window: the box of target cells that the image can reach.
+        ("first", np.int64, (3,)),
+        ("span", np.int64, (3,)),
+        ("face_centre", np.float64, (3,)),
+        ("face_margin", np.float32, (3,)),
+        ("scale", np.float32, (3,)),
+        ("origin", np.float32, (3,)),
+        ("margin", np.float32),
+        # Both histograms are all zero between cells.
+        ("histogram", np.uint32, (MAX_BINS + 1,)),
+        ("pair_histogram", np.uint32, (MAX_BINS,)),
+        ("table", np.float32, (MAX_NODES, 3)),
+    ],
+    align=True,
+)
+
+
+def new_workspace() -> NDArray[np.void]:
+    """An array of one zeroed workspace that starts on a cache line."""
+    memory = np.zeros(WORKSPACE.itemsize + _ALIGNMENT, dtype=np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + WORKSPACE.itemsize].view((np.record, WORKSPACE))
+
+
+@inlined
+def lesser(a: Single, b: Single) -> Single:
+    """The minimum, in the form that compiles to one vector instruction."""
+    return a if a < b else b
+
+
+@inlined
+def greater(a: Single, b: Single) -> Single:
+    """The maximum, in the form that compiles to one vector instruction."""
+    return a if a > b else b
+
+
+@inlined
+def largest_radius(work: Workspace) -> float:
+    """The largest of the three radii."""
+    radius: float = max(work.radius[0], work.radius[1], work.radius[2])
+    return radius
+
+
+@inlined
+def reach(work: Workspace) -> float:
+    """A bound on every coordinate of the plain code. The added one covers float32 underflow."""
+    centre: float = abs(work.centre[0]) + abs(work.centre[1]) + abs(work.centre[2])
+    error: float = work.error
+    return centre + largest_radius(work) + error + 1.0
