@@ -1,11 +1,11 @@
-"""From a source cell to points in hand, and from pushed points to counts."""
+"""From a source cell to points in hand, and from pushed points to bins."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, int32, uint32, uint64
+from numpy import float32, int32, uint16, uint64
 
-from comerc.engine.compiling import helper, inlined
+from comerc.engine.compiling import helper
 from comerc.engine.workspace import (
     DOUBLE,
     MAX_BINS,
@@ -56,6 +56,7 @@ def plan_cell(work: Workspace, source: Faces, cell: int, shifts: Floats, row: in
         if width == 0.0:
             width = source.edges_mm[axis, index + uint64(1)] - lower
         work.centre[axis], work.radius[axis] = lower + 0.5 * width, (0.5 + 8 * SINGLE) * width
+        work.half_width[axis] = 0.5 * width
         work.placing[axis, 0] = shifts[row, axis] + _WRAP
         work.placing[axis, 1], work.placing[axis, 2] = width, (0.5 + _WRAP) * width
     work.error = 0.0
@@ -150,67 +151,12 @@ def bin_points(work: Workspace, bins: int, count: int) -> bool:
     sx, sy, sz = work.scale[0], work.scale[1], work.scale[2]
     ox, oy, oz = work.origin[0], work.origin[1], work.origin[2]
     ny, nz = float32(work.span[1]), float32(work.span[2])
-    highest = uint32(0)
     for i in range(count):
         x, y, z = local[0, i] * sx + ox, local[1, i] * sy + oy, local[2, i] * sz + oz
         bx, by, bz = np.floor(x), np.floor(y), np.floor(z)
         clearance = lesser(lesser(x - bx, y - by), lesser(z - bz, work.clearance[i]))
-        number = uint32(int32((bx * ny + by) * nz + bz if clearance > margin else undecided))
-        number = min(number, uint32(bins))  # never needed, but memory then rests on no proof
-        work.bins[i] = number
-        highest = max(highest, number)
+        work.bins[i] = int32((bx * ny + by) * nz + bz if clearance > margin else undecided)
+    highest = uint16(0)
+    for i in range(count):
+        highest = work.bins[i] if work.bins[i] > highest else highest
     return bool(highest == bins)
-
-
-@inlined
-def is_paired(bins: int, points: int) -> bool:
-    """Whether a cell has points enough to repay a histogram of pairs."""
-    return (bins + 1) * (bins + 1) <= min(points // 4, MAX_BINS)
-
-
-@helper
-def tally(work: Workspace, bins: int, count: int, paired: bool) -> None:
-    """Add the points in hand to the histogram: if paired, two of them with each increment."""
-    half = count // 2 if paired else 0
-    upper, rest, slots = work.bins[half:], work.bins[2 * half :], uint32(bins + 1)
-    for i in range(half):
-        work.pairs[i] = work.bins[i] * slots + upper[i]
-    for i in range(half):
-        work.pair_histogram[work.pairs[i]] += uint32(1)
-    for i in range(count - 2 * half):
-        work.histogram[rest[i]] += uint32(1)
-
-
-@helper
-def unpair(work: Workspace, bins: int) -> None:
-    """Empty the histogram of pairs into the plain one."""
-    for first in range(bins + 1):
-        pairs, total = work.pair_histogram[first * (bins + 1) :], 0
-        for second in range(bins + 1):
-            total += int(pairs[second])
-            work.histogram[second] += pairs[second]
-            pairs[second] = 0
-        work.histogram[first] += total
-
-
-@helper
-def emit(work: Workspace, target: Faces, row: int, found: Ints, used: int) -> int:
-    """Empty the histogram into ``found`` by rising target. Returns the new number of entries."""
-    nx, ny, nz = target.shape[0], target.shape[1], target.shape[2]
-    slot, at, outside = uint64(0), uint64(used), 0
-    for x in range(work.first[0], work.first[0] + work.span[0]):
-        for y in range(work.first[1], work.first[1] + work.span[1]):
-            line_inside = 0 <= x < nx and 0 <= y < ny
-            for z in range(work.first[2], work.first[2] + work.span[2]):
-                points = int(work.histogram[slot])
-                work.histogram[slot] = 0
-                slot += uint64(1)
-                if line_inside and 0 <= z < nz:
-                    # Always written and only sometimes kept: a branch here cannot be predicted.
-                    found[0, at], found[1, at], found[2, at] = row, (x * ny + y) * nz + z, points
-                    at += uint64(points > 0)
-                else:
-                    outside += points
-    work.histogram[slot] = 0  # the undecided points
-    found[0, at], found[1, at], found[2, at] = row, nx * ny * nz, outside
-    return int(np.int64(at)) + (outside > 0)

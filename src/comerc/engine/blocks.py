@@ -14,13 +14,20 @@ from comerc.engine.displacement import PushField
 from comerc.engine.fields import Field, encode_field
 from comerc.engine.kernels import count_rows, merge
 from comerc.engine.workspace import LARGEST, MAX_BINS, MAX_STAGES, Singles, new_workspace
-from comerc_frozen.counting import BLOCK_POINTS, Counts, Sampling, count_production, place
+from comerc_frozen.counting import (
+    BLOCK_POINTS,
+    Counts,
+    Sampling,
+    count_production,
+    place,
+    require_finite,
+)
 from comerc_frozen.deformations import Chain
 from comerc_frozen.stable import Floats, Ints
 
-TASK_POINTS = 1 << 23  # about a hundredth of a second; a second or two if all are undecided
-TASK_CELLS = 1 << 13
-_OUTPUT_ENTRIES = 1 << 17
+TASK_POINTS = 1 << 22  # about a hundredth of a second; a second if all are undecided
+TASK_CELLS = 1 << 14
+_OUTPUT_ENTRIES = 1 << 18
 _TASKS_AHEAD = 2  # for each thread
 
 
@@ -38,11 +45,11 @@ class Job:
 
 
 class _Scratch(threading.local):
-    """Each thread's own memory. Nothing in it outlives one call of ``_count_task``."""
+    """Each thread's own memory. A block is copied out of it before it is yielded."""
 
     def __init__(self) -> None:
         self.workspace = new_workspace()
-        self.found = np.empty((3, _OUTPUT_ENTRIES + MAX_BINS), dtype=np.int64)
+        self.found = np.empty((_OUTPUT_ENTRIES + MAX_BINS, 3), dtype=np.int64)
         self.doubts = np.empty((2, _OUTPUT_ENTRIES), dtype=np.int64)
 
 
@@ -110,18 +117,19 @@ def settle(sampling: Sampling, doubts: Ints) -> Ints:
         boxes_mm = sampling.source.boxes_mm(sampling.cells[rows])
         placed_mm = place(sampling.points[:, numbers], sampling.shifts[:, rows], *boxes_mm)
         images_mm = sampling.deformation(np.ascontiguousarray(placed_mm))
+        require_finite(images_mm)
         keys.append(sampling.target.locate(images_mm) + slots * rows)
     pairs, points = np.unique(np.concatenate(keys), return_counts=True)
     return np.array([*np.divmod(pairs, slots), points], dtype=np.int64)
 
 
-def _count_task(job: Job, first: int, stop: int) -> list[Counts]:
+def _count_task(job: Job, first: int, stop: int) -> Iterator[Counts]:
     """The counts of a run of rows: one block, or more if they fill the scratch memory."""
-    sampling, found, doubts = job.sampling, _scratch.found, _scratch.doubts
-    if doubts.shape[1] < 2 * job.points.shape[1]:
-        doubts = np.empty((2, 2 * job.points.shape[1]), dtype=np.int64)
-    blocks = []
+    sampling = job.sampling
     while first < stop:
+        found, doubts = _scratch.found, _scratch.doubts
+        if doubts.shape[1] < 2 * job.points.shape[1]:
+            doubts = np.empty((2, 2 * job.points.shape[1]), dtype=np.int64)
         rows, used, doubted = count_rows(
             _scratch.workspace,
             job.source,
@@ -139,11 +147,10 @@ def _count_task(job: Job, first: int, stop: int) -> list[Counts]:
         if doubted:
             settled = settle(sampling, doubts[:, :doubted])
             merged = np.empty((3, used + settled.shape[1]), dtype=np.int64)
-            blocks.append(Counts(*merged[:, : merge(found, used, settled, merged)]))
+            yield Counts(*merged[:, : merge(found, used, settled, merged)])
         else:
-            blocks.append(Counts(*found[:, :used].copy()))
+            yield Counts(*found[:used].T.copy())
         first += rows
-    return blocks
 
 
 def _count_ahead(job: Job, tasks: list[tuple[int, int]], threads: int) -> Iterator[Counts]:
@@ -152,7 +159,7 @@ def _count_ahead(job: Job, tasks: list[tuple[int, int]], threads: int) -> Iterat
     running: deque[Future[list[Counts]]] = deque()
     try:
         for task in tasks:
-            running.append(pool.submit(_count_task, job, *task))
+            running.append(pool.submit(list, _count_task(job, *task)))
             if len(running) > _TASKS_AHEAD * threads:
                 yield from running.popleft().result()
         while running:
@@ -171,7 +178,9 @@ def count_blocks(sampling: Sampling, *, threads: int) -> Iterator[Counts]:
     step = max(1, min(TASK_CELLS, TASK_POINTS // sampling.points.shape[1]))
     tasks = [(first, min(first + step, rows)) for first in range(0, rows, step)]
     if threads > 1 and len(tasks) > 1:
-        yield from _count_ahead(job, tasks, threads)
+        # The first row is counted here: if that compiles the kernel, Ctrl-C can interrupt it.
+        yield from _count_task(job, 0, 1)
+        yield from _count_ahead(job, [(1, step), *tasks[1:]], threads)
     else:
         for task in tasks:
             yield from _count_task(job, *task)

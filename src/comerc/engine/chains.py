@@ -22,7 +22,8 @@ from comerc_frozen.stable import Floats
 
 _AFFINE, _SINE, _BUMP, _TWIST = range(4)
 _KIND = 9  # the column after a stage's parameters
-_SINE_DEGREE = 7
+_SINE_DEGREE = 5
+_SINE_LIMIT = 2.0**10  # of wavenumbers and radii: their fifth powers stay well within float32
 
 
 def encode_stages(stages: tuple[Deformation, ...]) -> Floats | None:
@@ -82,7 +83,7 @@ def push_affine(work: Workspace, stage: int, count: int) -> None:
 
 @helper
 def _plan_sine(work: Workspace, stages: Floats, stage: int) -> None:
-    """D'_i = D_i + the Taylor series of a sin(angle + t) - a sin(angle), where t = k D_j."""
+    """D'_i = D_i + the Taylor series of a sin(angle + k D_j) - a sin(angle)."""
     centres = work.centre[1], work.centre[2], work.centre[0]
     radii = work.radius[1], work.radius[2], work.radius[0]
     size, carried, fresh = reach(work), 0.0, 0.0
@@ -90,19 +91,18 @@ def _plan_sine(work: Workspace, stages: Floats, stage: int) -> None:
         amplitude, wavenumber = stages[stage, axis], stages[stage, 3 + axis]
         phase = stages[stage, 6 + axis]
         angle, swing = wavenumber * centres[axis] + phase, abs(wavenumber) * radii[axis]
-        if swing > 4.0:
+        if swing > 4.0 or abs(wavenumber) > _SINE_LIMIT or radii[axis] > _SINE_LIMIT:
             work.error = math.inf
             return
         value, slope = amplitude * math.sin(angle), amplitude * math.cos(angle)
         work.centre[axis] += value
-        work.coefficients[stage, 8 * axis] = wavenumber
         factor, remainder = 1.0, abs(amplitude) * swing
         for power in range(1, _SINE_DEGREE + 1):
-            value, slope, factor = slope, -value, factor / power
-            work.coefficients[stage, 8 * axis + power] = value * factor
+            value, slope, factor = slope, -value, factor * wavenumber / power
+            work.coefficients[stage, _SINE_DEGREE * axis + power - 1] = value * factor
             remainder *= swing / (power + 1)
         magnitude = work.radius[axis] + abs(amplitude) * swing * math.exp(swing)
-        fresh = max(fresh, remainder + 7 * SINGLE * magnitude)
+        fresh = max(fresh, remainder + 5 * SINGLE * magnitude)
         lipschitz = 1.0 + abs(amplitude * wavenumber)
         plain = DOUBLE * (lipschitz * size + abs(amplitude) * (1.0 + abs(phase)))
         carried = max(carried, lipschitz * work.error + plain)
@@ -112,23 +112,22 @@ def _plan_sine(work: Workspace, stages: Floats, stage: int) -> None:
 
 @helper
 def _push_sine(work: Workspace, stage: int, count: int) -> None:
-    local, spare = work.local, work.spare
+    c, local = work.coefficients[stage], work.local
+    x1, x2, x3, x4, x5 = c[0], c[1], c[2], c[3], c[4]
+    y1, y2, y3, y4, y5 = c[5], c[6], c[7], c[8], c[9]
+    z1, z2, z3, z4, z5 = c[10], c[11], c[12], c[13], c[14]
     for i in range(count):
-        spare[0, i] = local[0, i]  # z needs x as it was
-    for axis in range(3):
-        c = work.coefficients[stage, 8 * axis :]
-        k, c1, c2, c3, c4, c5, c6, c7 = c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7]
-        moved, driver = local[axis], local[axis + 1] if axis < 2 else spare[0]
-        for i in range(count):
-            t = k * driver[i]
-            moved[i] += t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * (c5 + t * (c6 + t * c7))))))
+        x, y, z = local[0, i], local[1, i], local[2, i]
+        local[0, i] = x + y * (x1 + y * (x2 + y * (x3 + y * (x4 + y * x5))))
+        local[1, i] = y + z * (y1 + z * (y2 + z * (y3 + z * (y4 + z * y5))))
+        local[2, i] = z + x * (z1 + x * (z2 + x * (z3 + x * (z4 + x * z5))))
 
 
 @helper
 def _plan_bump(work: Workspace, stages: Floats, stage: int) -> None:
     """D' = D + g V - offset, where V = x - c, g = gain exp(1/2 - q) and q = |V|^2 / (2 w^2).
 
-    exp(middle - q) is the fourth power of a Taylor series in a quarter of its argument.
+    exp(middle - q) is the eighth power of a Taylor series in an eighth of its argument.
     """
     width, gain = stages[stage, 3], stages[stage, 5]
     rate, size = 0.5 / (width * width), reach(work) + abs(stages[stage, 4])
@@ -138,15 +137,15 @@ def _plan_bump(work: Workspace, stages: Floats, stage: int) -> None:
         near, far = max(0.0, distance - work.radius[axis]), distance + work.radius[axis]
         q_low, q_high, arm = q_low + rate * near * near, q_high + rate * far * far, max(arm, far)
         size += abs(stages[stage, axis])
-    middle, swing = 0.5 * (q_low + q_high), 0.125 * (q_high - q_low)
+    middle, swing = 0.5 * (q_low + q_high), (q_high - q_low) / 16
     g_near, g_far = gain * math.exp(0.5 - q_low), gain * math.exp(0.5 - q_high)
     c = work.coefficients[stage]
     if swing > 1.0 or q_low > 64.0:  # beyond the series: count the whole displacement as error
         fresh = abs(g_near) * arm
         c[6] = c[7] = c[8] = g_near = g_far = 0.0
     else:
-        fresh = abs(g_near) * arm * (swing**7 / 1024 + SINGLE * (32 + 16 * q_high))
-        c[6], c[7], c[8] = 0.25 * middle, 0.25 * rate, gain * math.exp(0.5 - middle)
+        fresh = abs(g_near) * arm * (swing**6 / 90 + SINGLE * (52 + 16 * q_high))
+        c[6], c[7], c[8] = middle / 8, rate / 8, gain * math.exp(0.5 - middle)
     fresh += 3 * SINGLE * largest_radius(work)
     for axis in range(3):
         radial = work.centre[axis] - stages[stage, axis]
@@ -168,10 +167,9 @@ def _push_bump(work: Workspace, stage: int, count: int) -> None:
         gains[i] = middle - rate * (x * x + y * y + z * z)
     for i in range(count):
         s = gains[i]
-        tail = float32(1 / 6) + s * (
-            float32(1 / 24) + s * (float32(1 / 120) + s * float32(1 / 720))
-        )
+        tail = float32(1 / 6) + s * (float32(1 / 24) + s * float32(1 / 120))
         root = float32(1) + s * (float32(1) + s * (float32(1 / 2) + s * tail))
+        root *= root
         root *= root
         gains[i] = g0 * root * root
     for i in range(count):

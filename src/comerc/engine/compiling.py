@@ -3,18 +3,19 @@
 import atexit
 import hashlib
 import os
-import pickle
 import shutil
 import stat
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+from numba.core.registry import cpu_target
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -25,6 +26,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, so they need not count references
 }
+_lock = threading.Lock()
 
 
 def _user_cache() -> Path:
@@ -62,12 +64,13 @@ def _cache_roots() -> Iterator[Path]:
 
 @cache
 def cache_folder() -> Path | None:
-    """A writable folder for this version of the engine; None if there is none anywhere.
+    """A writable folder for this engine on this processor; None if there is none anywhere.
 
     Its name is a digest of every file of the engine, because Numba only watches the file that
     holds a kernel and not the files of the functions that it calls.
     """
-    digest = hashlib.sha256(numba.__version__.encode())
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((numba.__version__, processor)).encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     for root in _cache_roots():
@@ -91,32 +94,45 @@ def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     return cast(Callable[Arguments, Result], compiled)
 
 
+def _cached(function: Callable[..., Any], variant: str) -> Any:
+    """A dispatcher that is cached in a folder of its own, or not at all."""
+    if folder := cache_folder():
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+        setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder / variant)
+        try:
+            with suppress(RuntimeError):  # Numba found no place at all
+                dispatcher.enable_caching()  # reads the setting, once
+                if Path(dispatcher.stats.cache_path).is_relative_to(folder):
+                    return dispatcher
+        finally:
+            numba.config.CACHE_DIR = setting
+    return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk.
+
+    Calls may differ in type only by which arguments are None. Each such variant is cached apart,
+    because two processes that add different entries to one Numba index at once can mix them up.
+    """
     if numba.config.DISABLE_JIT:
         return function
-    compiled: Callable[Arguments, Result]
-    compiled = dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    if folder := cache_folder():
-        # Numba reads both settings here, once. With one locator it cannot turn to the source tree.
-        from numba.core.caching import CacheImpl, UserProvidedCacheLocator
-
-        settings = numba.config.CACHE_DIR, CacheImpl._locator_classes
-        numba.config.CACHE_DIR, CacheImpl._locator_classes = str(folder), [UserProvidedCacheLocator]
-        try:
-            with suppress(RuntimeError):  # it cannot write there after all: compile every time
-                dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR, CacheImpl._locator_classes = settings
+    variants: dict[str, Callable[Arguments, Result]] = {}
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        nonlocal compiled
-        try:
-            return compiled(*arguments, **keywords)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            # The cache is full or damaged. The kernel has not run yet, and can do without it.
-            compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-            return compiled(*arguments, **keywords)
+        variant = "".join("n" if argument is None else "v" for argument in arguments)
+        with _lock:
+            if variant not in variants:
+                dispatcher = _cached(function, variant)
+                signature = tuple(map(numba.typeof, arguments))
+                try:
+                    dispatcher.compile(signature)
+                except Exception:  # a damaged cache or a full disk; a real fault comes again below
+                    with suppress(OSError):
+                        dispatcher.recompile()  # empties the cache, for the next process
+                    dispatcher = numba.njit(signature, nogil=True, **_OPTIONS)(function)
+                variants[variant] = dispatcher
+        return variants[variant](*arguments, **keywords)
 
     return call

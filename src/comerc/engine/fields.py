@@ -13,11 +13,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, uint32, uint64
+from numpy import float32, int32, uint64
 
 from comerc.engine.chains import plan_affine, push_affine
 from comerc.engine.compiling import helper, inlined
 from comerc.engine.displacement import PushField
+from comerc.engine.trilinear import interpolate
 from comerc.engine.workspace import (
     DOUBLE,
     LARGEST,
@@ -30,10 +31,11 @@ from comerc.engine.workspace import (
     largest_radius,
     lesser,
     reach,
+    whole,
 )
 from comerc_frozen.stable import Floats
 
-_MAX_OVERHANG = 2.0**-17  # node spacings by which a hinged cell may pass its outer nodes
+_MAX_OVERHANG = 2.0**-16  # node spacings by which a hinged cell may pass its outer nodes
 
 
 class Field(NamedTuple):
@@ -46,6 +48,7 @@ class Field(NamedTuple):
     per_node_mm: Floats  # (3, 3): the base map's linear part, from node coordinates
     residual: float  # bounds what per_node_mm @ to_node misses of the base map, per mm
     base_gain: float  # the largest row sum of |base|
+    node_gain: float  # and of |to_node|, offset included
     peak_mm: float  # the largest displacement component
     storage_mm: float  # the plain code rounds each displacement to the field's own type
 
@@ -77,6 +80,7 @@ def encode_field(field: PushField) -> Field | None:
         residual=_row_sum(base[:, :3] - per_node_mm @ to_node[:, :3])
         + DOUBLE * _row_sum(per_node_mm) * _row_sum(to_node[:, :3]),
         base_gain=_row_sum(base),
+        node_gain=_row_sum(to_node),
         peak_mm=peak_mm,
         storage_mm=peak_mm * float(np.finfo(stored.dtype).eps),
     )
@@ -146,27 +150,37 @@ def _plan_hinged(work: Workspace, displacement_mm: Floats, per_node_mm: Floats) 
 
 
 @inlined
-def _plane(terms: Singles, y: Single, hinge_y: Single, z: Single, hinge_z: Single) -> Single:
-    level = terms[0, 0] + z * terms[0, 1] + hinge_z * terms[0, 2]
-    slope = terms[1, 0] + z * terms[1, 1] + hinge_z * terms[1, 2]
-    kink = terms[2, 0] + z * terms[2, 1] + hinge_z * terms[2, 2]
-    value: Single = level + y * slope + hinge_y * kink
-    return value
+def _nine(t: Singles) -> tuple[Single, ...]:
+    """Nine terms as values, which the compiler knows that no store can change."""
+    return t[0, 0], t[0, 1], t[0, 2], t[1, 0], t[1, 1], t[1, 2], t[2, 0], t[2, 1], t[2, 2]
+
+
+@inlined
+def _plane(t: tuple[Single, ...], y: Single, hinge_y: Single, z: Single, hinge_z: Single) -> Single:
+    level = t[0] + z * t[1] + hinge_z * t[2]
+    slope = t[3] + z * t[4] + hinge_z * t[5]
+    kink = t[6] + z * t[7] + hinge_z * t[8]
+    return level + y * slope + hinge_y * kink
 
 
 @helper
 def _push_hinged(work: Workspace, count: int) -> None:
-    local, zero = work.local, float32(0)
-    for i in range(count):
-        x, y, z = work.side[0] * local[0, i], work.side[1] * local[1, i], work.side[2] * local[2, i]
-        hinge_x = greater(x - work.knot[0], zero)
-        hinge_y = greater(y - work.knot[1], zero)
-        hinge_z = greater(z - work.knot[2], zero)
-        for axis in range(3):
+    local, factors, m = work.local, work.spare, work.coefficients[0]
+    for axis in range(3):
+        side, knot = work.side[axis], work.knot[axis]
+        a, b, c = side * m[3 * axis], side * m[3 * axis + 1], side * m[3 * axis + 2]
+        for i in range(count):
+            toward = a * local[0, i] + b * local[1, i] + c * local[2, i]
+            factors[axis, i], factors[axis + 3, i] = toward, greater(toward - knot, float32(0))
+    for axis in range(3):
+        terms = work.terms[axis]
+        level, slope, kink = _nine(terms[0]), _nine(terms[1]), _nine(terms[2])
+        for i in range(count):
+            y, z, hinge_y, hinge_z = factors[1, i], factors[2, i], factors[4, i], factors[5, i]
             local[axis, i] = (
-                _plane(work.terms[axis, 0], y, hinge_y, z, hinge_z)
-                + x * _plane(work.terms[axis, 1], y, hinge_y, z, hinge_z)
-                + hinge_x * _plane(work.terms[axis, 2], y, hinge_y, z, hinge_z)
+                _plane(level, y, hinge_y, z, hinge_z)
+                + factors[0, i] * _plane(slope, y, hinge_y, z, hinge_z)
+                + factors[3, i] * _plane(kink, y, hinge_y, z, hinge_z)
             )
 
 
@@ -186,59 +200,55 @@ def _plan_tabulated(work: Workspace, displacement_mm: Floats, per_node_mm: Float
     si, sj, sk = work.node_span[0], work.node_span[1], work.node_span[2]
     rx, ry, rz = work.radius[0], work.radius[1], work.radius[2]
     node_error, error = work.error + 3 * SINGLE * max(si, sj, sk), 0.0
+    table, entry = work.table, uint64(0)
+    for i in range(work.nodes[0, 0], work.nodes[0, 0] + si):
+        for j in range(work.nodes[1, 0], work.nodes[1, 0] + sj):
+            for k in range(work.nodes[2, 0], work.nodes[2, 0] + sk):
+                x, y, z = _node(i, ni), _node(j, nj), _node(k, nk)
+                for axis in range(3):
+                    table[entry, axis] = displacement_mm[axis, x, y, z]
+                entry += uint64(1)
     for axis in range(3):
-        low, high, entry = math.inf, -math.inf, 0
-        for i in range(work.nodes[0, 0], work.nodes[0, 0] + si):
-            for j in range(work.nodes[1, 0], work.nodes[1, 0] + sj):
-                line = displacement_mm[axis, _node(i, ni), _node(j, nj)]
-                for k in range(work.nodes[2, 0], work.nodes[2, 0] + sk):
-                    value = line[_node(k, nk)]
-                    low, high = value if value < low else low, value if value > high else high
-                    work.table[entry, axis] = value
-                    entry += 1
+        least = most = table[0, axis]
+        for node in range(si * sj * sk):
+            least, most = lesser(least, table[node, axis]), greater(most, table[node, axis])
+        low, high = np.float64(least), np.float64(most)
         a, b, c = per_node_mm[axis, 0], per_node_mm[axis, 1], per_node_mm[axis, 2]
         work.linear[axis, 0], work.linear[axis, 1], work.linear[axis, 2] = a, b, c
-        work.side[axis] = 0.5 * (low + high)  # subtracted from each displacement
-        work.centre[axis] = work.side[axis]
+        work.middle[axis] = 0.5 * (low + high)  # subtracted from each displacement
+        work.centre[axis] = work.middle[axis]
         work.radius[axis] = abs(a) * rx + abs(b) * ry + abs(c) * rz + 0.5 * (high - low)
         carried = (abs(a) + abs(b) + abs(c)) * work.error + 3.0 * (high - low) * node_error
         error = max(error, carried + SINGLE * (20 * work.radius[axis] + 6 * max(high, -low)))
     return error
 
 
-@inlined
-def _between(a: Single, b: Single, share: Single) -> Single:
-    return a + share * (b - a)
-
-
 @helper
 def _push_tabulated(work: Workspace, count: int) -> None:
-    local, spare, table = work.local, work.spare, work.table
+    local, spare = work.local, work.spare
     for i in range(count):
         work.bins[i] = 0
     for axis in range(3):
-        knot, span = work.knot[axis], uint32(work.node_span[axis])
+        knot, span = work.knot[axis], work.node_span[axis]
         last = float32(work.node_span[axis] - 2)
         for i in range(count):
             position = local[axis, i] + knot
             node = lesser(greater(np.floor(position), float32(0)), last)
             spare[axis, i] = position - node
-            work.bins[i] = work.bins[i] * span + uint32(np.int32(node))
-    dk, dj = uint64(1), uint64(work.node_span[2])
-    di = dj * uint64(work.node_span[1])
+            work.bins[i] = work.bins[i] * span + int32(node)
+    dj, di = work.node_span[2], work.node_span[2] * work.node_span[1]
     for i in range(count):
-        at, fx, fy, fz = uint64(work.bins[i]), spare[0, i], spare[1, i], spare[2, i]
-        for axis in range(3):
-            a = _between(table[at, axis], table[at + dk, axis], fz)
-            b = _between(table[at + dj, axis], table[at + dj + dk, axis], fz)
-            c = _between(table[at + di, axis], table[at + di + dk, axis], fz)
-            d = _between(table[at + di + dj, axis], table[at + di + dj + dk, axis], fz)
-            spare[axis, i] = _between(_between(a, b, fy), _between(c, d, fy), fx)
+        a = whole(work.bins[i])
+        b, c, d = a + dj, a + di, a + di + dj
+        shares = spare[0, i], spare[1, i], spare[2, i]
+        interpolate(work.looked_up, i, work.table, (a, a + 1, b, b + 1, c, c + 1, d, d + 1), shares)
+    xx, xy, xz, yx, yy, yz, zx, zy, zz = _nine(work.linear)
+    mid_x, mid_y, mid_z = work.middle[0], work.middle[1], work.middle[2]
     for i in range(count):
         x, y, z = local[0, i], local[1, i], local[2, i]
-        for axis in range(3):
-            linear = work.linear[axis, 0] * x + work.linear[axis, 1] * y + work.linear[axis, 2] * z
-            local[axis, i] = linear + (spare[axis, i] - work.side[axis])
+        local[0, i] = xx * x + xy * y + xz * z + (work.looked_up[i, 0] - mid_x)
+        local[1, i] = yx * x + yy * y + yz * z + (work.looked_up[i, 1] - mid_y)
+        local[2, i] = zx * x + zy * y + zz * z + (work.looked_up[i, 2] - mid_z)
 
 
 @inlined
@@ -246,25 +256,22 @@ def plan_field(work: Workspace, field: Field) -> bool:
     """Plan the field for the cell in hand. False if the promise cannot be kept."""
     x, y, z = work.centre[0], work.centre[1], work.centre[2]
     carried = field.residual * (largest_radius(work) + work.error) + field.storage_mm
-    carried += DOUBLE * field.base_gain * reach(work)
-    plan_affine(work, field.to_node, 0)
-    overhang = 0.0
+    carried += DOUBLE * (field.base_gain * reach(work) + 64 * field.peak_mm)
+    noise = 2 * DOUBLE * (1.0 + field.node_gain) * reach(work)
+    plan_affine(work, field.to_node, whole(0))
     for axis in range(3):
         work.centre[axis] += field.node_offset[axis]
-        knot = abs(np.floor(work.centre[axis] + 0.5) - work.centre[axis])
-        overhang = max(overhang, knot + work.radius[axis] - 1.0)
     if not reach(work) < LARGEST:
         return False
     work.error += DOUBLE * reach(work)
-    carried += 64 * DOUBLE * field.peak_mm
-    work.hinged = overhang < _MAX_OVERHANG
+    overhang = 0.0  # how far the plain code's points may pass the 3 x 3 x 3 nearest nodes
+    for axis in range(3):
+        extent = abs(np.floor(work.centre[axis] + 0.5) - work.centre[axis]) + noise
+        for other in range(3):
+            extent += abs(field.to_node[0, 3 * axis + other]) * work.half_width[other]
+        overhang += max(0.0, extent - 1.0)
+    work.hinged = overhang < _MAX_OVERHANG and largest_radius(work) > 0.0
     if work.hinged:
-        overhang = 0.0
-        for axis in range(3):
-            knot = abs(np.floor(work.centre[axis] + 0.5) - work.centre[axis])
-            overhang += max(0.0, knot + work.radius[axis] + work.error - 1.0)
-        if overhang > 0.25 or not min(work.radius[0], work.radius[1], work.radius[2]) > 0.0:
-            return False
         carried += 8.0 * field.peak_mm * overhang
         fresh = _plan_hinged(work, field.displacement_mm, field.per_node_mm)
     else:
@@ -281,8 +288,8 @@ def plan_field(work: Workspace, field: Field) -> bool:
 @inlined
 def push_field(work: Workspace, count: int) -> None:
     """Push the points in hand through the field."""
-    push_affine(work, 0, count)
     if work.hinged:
         _push_hinged(work, count)
     else:
+        push_affine(work, whole(0), count)
         _push_tabulated(work, count)

@@ -8,19 +8,16 @@ from comerc.engine.binning import (
     UNDECIDED,
     Faces,
     bin_points,
-    emit,
-    is_paired,
     place_points,
     plan_cell,
     plan_window,
     rank_uneven,
-    tally,
-    unpair,
 )
 from comerc.engine.chains import plan_chain, push_chain
 from comerc.engine.compiling import kernel
 from comerc.engine.fields import Field, plan_field, push_field
-from comerc.engine.workspace import CHUNK, MAX_BINS, Singles
+from comerc.engine.histogram import PAIRED, choose_method, emit, tally, unpair
+from comerc.engine.workspace import CHUNK, MAX_BINS, Singles, whole
 from comerc_frozen.stable import Floats, Ints
 
 
@@ -46,9 +43,9 @@ def count_rows(
     Returns how many cells were counted, and how many entries of each output were used.
     """
     work, per_cell = workspace[0], points.shape[1]
-    used = doubted = 0
+    used = doubted = whole(0)
     for index in range(cells.size):
-        if used + min(per_cell, MAX_BINS) >= found.shape[1] or doubted + per_cell > doubts.shape[1]:
+        if used + min(per_cell, MAX_BINS) >= found.shape[0] or doubted + per_cell > doubts.shape[1]:
             return index, used, doubted
         row, planned = first_row + index, False
         plan_cell(work, source, cells[index], shifts, index)
@@ -63,11 +60,11 @@ def count_rows(
             doubted += per_cell
             continue
         if bins == OUTSIDE:
-            found[0, used], found[2, used] = row, per_cell
-            found[1, used] = target.shape[0] * target.shape[1] * target.shape[2]
+            found[used, 0], found[used, 2] = row, per_cell
+            found[used, 1] = target.shape[0] * target.shape[1] * target.shape[2]
             used += 1
             continue
-        paired = is_paired(bins, per_cell)
+        method = choose_method(bins, per_cell)
         if bins == 1:
             work.histogram[0] = per_cell
         for start in range(0, per_cell if bins > 1 else 0, CHUNK):
@@ -85,8 +82,8 @@ def count_rows(
                     if work.bins[i] == bins:
                         doubts[0, doubted], doubts[1, doubted] = row, start + i
                         doubted += 1
-            tally(work, bins, count, paired)
-        if paired:
+            tally(work, bins, count, method)
+        if method == PAIRED:
             unpair(work, bins)
         used = emit(work, target, row, found, used)
     return cells.size, used, doubted
@@ -100,15 +97,15 @@ def merge(found: Ints, used: int, settled: Ints, merged: Ints) -> int:
         last = j == settled.shape[1]
         row, target = (0, 0) if last else (settled[0, j], settled[1, j])
         while i < used and (
-            last or found[0, i] < row or (found[0, i] == row and found[1, i] < target)
+            last or found[i, 0] < row or (found[i, 0] == row and found[i, 1] < target)
         ):
             for column in range(3):
-                merged[column, length] = found[column, i]
+                merged[column, length] = found[i, column]
             i, length = i + 1, length + 1
         if not last:
             merged[0, length], merged[1, length], merged[2, length] = row, target, settled[2, j]
-            if i < used and found[0, i] == row and found[1, i] == target:
-                merged[2, length] += found[2, i]
+            if i < used and found[i, 0] == row and found[i, 1] == target:
+                merged[2, length] += found[i, 2]
                 i += 1
             length += 1
     return length

@@ -8,7 +8,8 @@ plain float64 code has at that step, and D the float32 value in ``local``. Then 
 The workspace is one record, so that the compiler knows each array's size and that none overlap.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,9 @@ Workspace: TypeAlias = Any  # a record of type WORKSPACE
 Singles: TypeAlias = NDArray[np.float32]
 Single: TypeAlias = np.float32
 
+# A plain 64-bit integer. Numba compiles a helper anew for each literal that it is called with.
+whole = cast(Callable[[Any], int], np.int64)
+
 SINGLE = 2.0**-24  # the relative error of one float32 rounding
 DOUBLE = 2.0**-44  # of 512 float64 roundings: more than any step has, in this code and the plain
 LARGEST = 2.0**30  # larger parameters and cells are left to the plain code: no float32 overflows
@@ -28,25 +32,27 @@ MAX_STAGES = 16
 MAX_BINS = 32_768
 MAX_NODES = 8_192
 
-_ROW = CHUNK + 16  # rows a power of two apart would compete for the same cache lines
+_ROW = CHUNK + 32  # rows a power of two apart would compete for the same cache lines
 _ALIGNMENT = 64
 
 WORKSPACE = np.dtype(
     [
         # The points in hand.
         ("local", np.float32, (3, _ROW)),
-        ("spare", np.float32, (3, _ROW)),
+        ("spare", np.float32, (6, _ROW)),
         ("clearance", np.float32, (_ROW,)),  # a point is undecided unless this exceeds the margin
-        ("bins", np.uint32, (_ROW,)),
-        ("pairs", np.uint32, (_ROW,)),
+        ("bins", np.uint16, (_ROW,)),
+        ("looked_up", np.float32, (CHUNK, 4)),
+        ("table", np.float32, (MAX_NODES, 4)),  # a field's nodes under the cell
         # The promise.
         ("centre", np.float64, (3,)),
         ("radius", np.float64, (3,)),
         ("error", np.float64),
         # Placing: each axis's shift, width and half width.
-        ("placing", np.float32, (3, 4)),
+        ("half_width", np.float64, (3,)),
+        ("placing", np.float32, (3, 3)),
         # Chains: each stage's coefficients for this cell.
-        ("coefficients", np.float32, (MAX_STAGES, 24)),
+        ("coefficients", np.float32, (MAX_STAGES, 15)),
         # Fields.
         ("hinged", np.int64),
         ("nodes", np.int64, (3, 3)),
@@ -55,6 +61,7 @@ WORKSPACE = np.dtype(
         ("terms", np.float32, (3, 3, 3, 3)),
         ("side", np.float32, (3,)),
         ("knot", np.float32, (3,)),
+        ("middle", np.float32, (3,)),
         ("linear", np.float32, (3, 3)),
         # The window: the box of target cells that the image can reach.
         ("first", np.int64, (3,)),
@@ -64,10 +71,9 @@ WORKSPACE = np.dtype(
         ("scale", np.float32, (3,)),
         ("origin", np.float32, (3,)),
         ("margin", np.float32),
-        # Both histograms are all zero between cells.
-        ("histogram", np.uint32, (MAX_BINS + 1,)),
-        ("pair_histogram", np.uint32, (MAX_BINS,)),
-        ("table", np.float32, (MAX_NODES, 3)),
+        # Both histograms are all zero between cells. No 16-bit bin can lie beyond them.
+        ("histogram", np.uint32, (2**16,)),
+        ("pair_histogram", np.uint32, (2**16,)),
     ],
     align=True,
 )

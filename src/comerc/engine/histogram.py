@@ -1,0 +1,90 @@
+"""From bins to counts.
+
+An increment in memory must wait for the one before it in the same bin, and most points share a
+few bins. So there are three ways to count, and each cell takes the fastest.
+"""
+
+from numpy import uint16, uint32, uint64
+
+from comerc.engine.binning import Faces
+from comerc.engine.compiling import helper, inlined
+from comerc.engine.workspace import CHUNK, MAX_BINS, Workspace, whole
+from comerc_frozen.stable import Ints
+
+SWEPT, PAIRED, SINGLY = range(3)
+
+
+@inlined
+def choose_method(bins: int, points: int) -> int:
+    """A sweep's cost grows with the bins, and a table of pairs must be repaid by many points."""
+    pairs = (bins + 1) * (bins + 1)
+    if bins > 20 and pairs <= MAX_BINS and 4 * pairs <= points:
+        return PAIRED
+    return SWEPT if bins <= 36 else SINGLY
+
+
+@inlined
+def _sweep(work: Workspace, bins: int, count: int) -> None:
+    """Compare every point with four bins at a time, in vectors of 16-bit numbers."""
+    for first in range(0, bins, 4):
+        a, b, c, d = uint16(first), uint16(first + 1), uint16(first + 2), uint16(first + 3)
+        in_a = in_b = in_c = in_d = uint16(0)
+        for i in range(count):
+            number = work.bins[i]
+            in_a, in_b = uint16(in_a + (number == a)), uint16(in_b + (number == b))
+            in_c, in_d = uint16(in_c + (number == c)), uint16(in_d + (number == d))
+        work.histogram[a] += in_a
+        work.histogram[b] += in_b
+        work.histogram[c] += in_c
+        work.histogram[d] += in_d
+
+
+@helper
+def tally(work: Workspace, bins: int, count: int, method: int) -> None:
+    """Add the points in hand to the histogram; if paired, two of them with each increment."""
+    if method == SWEPT:
+        _sweep(work, bins, count)
+    elif method == PAIRED and count == CHUNK:
+        for i in range(CHUNK // 2):
+            work.bins[i] = work.bins[i] * uint16(bins + 1) + work.bins[i + CHUNK // 2]
+        for i in range(CHUNK // 2):
+            work.pair_histogram[work.bins[i]] += uint32(1)
+    else:
+        for i in range(count):
+            work.histogram[work.bins[i]] += uint32(1)
+
+
+@helper
+def unpair(work: Workspace, bins: int) -> None:
+    """Empty the histogram of pairs into the plain one."""
+    for first in range(bins + 1):
+        start, total = uint64(first * (bins + 1)), uint64(0)
+        for second in range(bins + 1):
+            pair = start + uint64(second)
+            total += work.pair_histogram[pair]
+            work.histogram[second] += work.pair_histogram[pair]
+            work.pair_histogram[pair] = 0
+        work.histogram[first] += total
+
+
+@helper
+def emit(work: Workspace, target: Faces, row: int, found: Ints, used: int) -> int:
+    """Empty the histogram into ``found`` by rising target. Returns the new number of entries."""
+    nx, ny, nz = target.shape[0], target.shape[1], target.shape[2]
+    slot, at, outside = uint64(0), uint64(used), uint64(0)
+    for x in range(work.first[0], work.first[0] + work.span[0]):
+        for y in range(work.first[1], work.first[1] + work.span[1]):
+            line_inside = 0 <= x < nx and 0 <= y < ny
+            for z in range(work.first[2], work.first[2] + work.span[2]):
+                points = work.histogram[slot]
+                work.histogram[slot] = 0
+                slot += uint64(1)
+                if line_inside and 0 <= z < nz:
+                    # Always written and only sometimes kept: a branch here cannot be predicted.
+                    found[at, 0], found[at, 1], found[at, 2] = row, (x * ny + y) * nz + z, points
+                    at += uint64(points > 0)
+                else:
+                    outside += points
+    work.histogram[slot] = 0  # the undecided points
+    found[at, 0], found[at, 1], found[at, 2] = row, nx * ny * nz, outside
+    return whole(at + uint64(outside > 0))
