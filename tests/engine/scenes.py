@@ -111,6 +111,14 @@ def on_faces(cell, pairs=200):
     return replace(cell, points=np.concatenate(visited, axis=1))
 
 
+def group_corners():
+    """The eight outermost points of each of the 16 x 16 x 16 groups, shuffled."""
+    faces = np.arange(17) / 16
+    along = np.concatenate([faces[:-1], np.nextafter(faces[1:], 0)])
+    points = np.reshape(np.meshgrid(along, along, along), (3, -1))
+    return np.random.default_rng(0).permutation(points, axis=1)
+
+
 def table(blocks):
     """Rows, targets and counts, in the counter's own order."""
     return np.concatenate([np.empty((3, 0), np.int64), *map(np.array, blocks)], axis=1)

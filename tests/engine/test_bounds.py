@@ -1,5 +1,7 @@
 """The derived error bound holds for each point, whether or not the point is near a face."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -28,14 +30,18 @@ def push(workspace, source, stages, field, points, cells, shifts):
     return True
 
 
+def push_cell(cell, workspace):
+    job, shifts = prepare(cell), cell.shifts.T.copy()
+    return push(workspace, job.source, job.stages, job.field, job.points.values, cell.cells, shifts)
+
+
 def shares_of_the_bounds(cell, workspace):
     """The largest error and the largest local coordinate, each over its promised bound."""
-    job, work = prepare(cell), workspace[0]
-    shifts = cell.shifts.T.copy()
-    if not push(workspace, job.source, job.stages, job.field, job.points, cell.cells, shifts):
+    if not push_cell(cell, workspace):
         return 0.0, 0.0
+    work, offset_mm = workspace[0], prepare(cell).offset_mm
     local = work.local[:, :CHUNK].astype(np.float64)
-    gap_mm = images_mm(cell, cell.points) - (work.centre + job.offset_mm)[:, None] - local
+    gap_mm = images_mm(cell, cell.points) - (work.centre + offset_mm)[:, None] - local
     clear_of_wrap = work.clearance[:CHUNK] > 8 * SINGLE
     return (
         np.abs(gap_mm[:, clear_of_wrap]).max() / work.error,
@@ -53,3 +59,18 @@ def test_errors_stay_within_the_bound_and_the_bound_is_not_idle(kind):
     error, radius = np.max(shares, axis=0)
     assert 0.01 < error <= 1
     assert 0.5 < radius <= 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_group_stays_within_its_spread(kind):
+    rng, workspace, shares = np.random.default_rng(0), new_workspace(), []
+    probes = rng.uniform(0.04, 0.96, (3, CHUNK // 2))
+    points = np.hstack([probes, probes + rng.choice([-1 / 32, 1 / 32], probes.shape)])
+    for seed, strength in enumerate([1, 1, 4, 15]):
+        sampling = scene(kind, seed, strength=strength)
+        sampling = replace(sampling, points=points, shifts=0 * sampling.shifts)
+        for row in range(0, sampling.cells.size, 4):
+            if push_cell(only(sampling, [row]), workspace):
+                probe, member = np.hsplit(workspace[0].local[:, :CHUNK].astype(np.float64), 2)
+                shares.append(np.abs(member - probe).max(axis=1) / workspace[0].spread)
+    assert 0.5 < np.max(shares) <= 1

@@ -16,7 +16,7 @@ for kind in KINDS:
         sampling = scene(kind, points=40, uneven=uneven)
         assert_same_counts(only(sampling, slice(None, None, {every})))
         assert_same_counts(on_faces(only(sampling, [50]), pairs={pairs}))
-assert_same_counts(only(scene("bump", points=20_000, fineness=2.0), [50]))
+assert_same_counts(replace(only(scene("affine", fineness=2.0), [50]), points=group_corners()))
 """
 
 # The smallest kernel: all of them are cached by the same decorator.

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from comerc.engine import fast_counter
+from comerc.engine.blocks import prepare
 from comerc.engine.ceiling import histogram_only, octant_bins
 from comerc.engine.displacement import PushField
 from comerc_frozen.counting import Sampling
@@ -15,8 +16,8 @@ from comerc_frozen.deformations import Affine, Chain, CoupledSine, RadialBump, T
 from comerc_frozen.generator import study_case
 from comerc_frozen.grid import Grid
 from comerc_frozen.record import compute_record
-from comerc_frozen.seeds import cell_shifts, unscrambled_points
-from engine.scenes import KINDS, assert_same_counts, on_faces, only, scene, table
+from comerc_frozen.seeds import cell_shifts, scrambled_points, unscrambled_points
+from engine.scenes import KINDS, assert_same_counts, group_corners, on_faces, only, scene, table
 from support import ROOT
 
 LUNG_FIELD = ROOT.parent / "shared/data/lung/inhale_to_exhale.mha"
@@ -81,6 +82,28 @@ def test_sobol_points_exactly_on_faces_and_on_the_wrap(shift, step_mm):
     assert_same_counts(sampling)
     finer = Grid.even([-2 * step_mm] * 3, [step_mm / 4] * 3, (9, 9, 9))
     assert_same_counts(replace(sampling, target=finer))
+
+
+@pytest.mark.parametrize("strength", [1.0, 6.0])
+@pytest.mark.parametrize("kind", KINDS)
+def test_points_at_the_corners_of_groups(kind, strength):
+    sampling = only(scene(kind, 2, strength=strength), slice(30, 70, 14))
+    assert_same_counts(replace(sampling, points=group_corners()))
+
+
+@pytest.mark.parametrize("uneven", [(), (2,)])
+@pytest.mark.parametrize("runs", [1, 2, 3])
+def test_long_runs_of_sobol_points_are_grouped_on_an_even_target(runs, uneven):
+    sampling = only(scene("twist+bump", uneven=uneven), slice(None, None, 12))
+    sampling = replace(sampling, points=scrambled_points("runs", 2**17)[:, -runs * 2**15 :])
+    assert (prepare(sampling).order is None) == bool(uneven)
+    assert_same_counts(sampling)
+
+
+def test_points_that_fill_the_groups_unequally_are_not_grouped():
+    sampling = only(scene("sine", points=2**15), [40, 50])
+    assert prepare(sampling).order is None
+    assert_same_counts(sampling)
 
 
 def test_a_quarter_cell_shift_moves_a_quarter_of_the_points():

@@ -8,6 +8,7 @@ from numpy import float32, int32, uint16, uint64
 from comerc.engine.compiling import helper
 from comerc.engine.workspace import (
     DOUBLE,
+    GROUPS_AN_AXIS,
     MAX_BINS,
     SINGLE,
     Singles,
@@ -57,6 +58,7 @@ def plan_cell(work: Workspace, source: Faces, cell: int, shifts: Floats, row: in
             width = source.edges_mm[axis, index + uint64(1)] - lower
         work.centre[axis], work.radius[axis] = lower + 0.5 * width, (0.5 + 8 * SINGLE) * width
         work.half_width[axis] = 0.5 * width
+        work.spread[axis] = (0.5 / GROUPS_AN_AXIS + 16 * SINGLE) * width
         work.placing[axis, 0] = shifts[row, axis] + _WRAP
         work.placing[axis, 1], work.placing[axis, 2] = width, (0.5 + _WRAP) * width
     work.error = 0.0

@@ -12,8 +12,16 @@ from comerc.engine.binning import Faces, encode_grid
 from comerc.engine.chains import encode_stages
 from comerc.engine.displacement import PushField
 from comerc.engine.fields import Field, encode_field
-from comerc.engine.kernels import count_rows, merge
-from comerc.engine.workspace import LARGEST, MAX_BINS, MAX_STAGES, Singles, new_workspace
+from comerc.engine.groups import PROBES, Numbers, sort_into_groups
+from comerc.engine.kernels import Points, Scratch, count_rows, merge
+from comerc.engine.workspace import (
+    CHUNK,
+    LARGEST,
+    MAX_BINS,
+    MAX_STAGES,
+    aligned_zeros,
+    new_workspace,
+)
 from comerc_frozen.counting import (
     BLOCK_POINTS,
     Counts,
@@ -25,7 +33,9 @@ from comerc_frozen.counting import (
 from comerc_frozen.deformations import Chain
 from comerc_frozen.stable import Floats, Ints
 
-TASK_POINTS = 1 << 22  # about a hundredth of a second; a second if all are undecided
+# A task takes about a fiftieth of a second, or a second if all of its points are undecided.
+CHAIN_TASK_POINTS = 1 << 24
+FIELD_TASK_POINTS = 1 << 22
 TASK_CELLS = 1 << 14
 _OUTPUT_ENTRIES = 1 << 18
 _TASKS_AHEAD = 2  # for each thread
@@ -41,19 +51,23 @@ class Job:
     stages: Floats | None
     field: Field | None
     offset_mm: Floats
-    points: Singles
+    points: Points
+    order: Numbers | None  # the former number of each point, if they are sorted into groups
 
 
-class _Scratch(threading.local):
+class _PerThread(threading.local):
     """Each thread's own memory. A block is copied out of it before it is yielded."""
 
     def __init__(self) -> None:
-        self.workspace = new_workspace()
-        self.found = np.empty((_OUTPUT_ENTRIES + MAX_BINS, 3), dtype=np.int64)
-        self.doubts = np.empty((2, _OUTPUT_ENTRIES), dtype=np.int64)
+        self.scratch = Scratch(
+            workspace=new_workspace(),
+            gathered=aligned_zeros(3 * CHUNK, np.float32).reshape(3, CHUNK),
+            found=np.empty((_OUTPUT_ENTRIES + MAX_BINS, 3), dtype=np.int64),
+            doubts=np.empty((2, _OUTPUT_ENTRIES), dtype=np.int64),
+        )
 
 
-_scratch = _Scratch()
+_thread = _PerThread()
 
 
 def _in_unit_range(values: Floats) -> bool:
@@ -79,6 +93,13 @@ def _is_ordinary(sampling: Sampling) -> bool:
     )
 
 
+def _encode_points(sampling: Sampling) -> tuple[Points, Numbers | None]:
+    even_target = all(axis.step_mm is not None for axis in sampling.target.axes)
+    if even_target and (groups := sort_into_groups(sampling.points)):
+        return Points(groups[0], PROBES), groups[1]
+    return Points(sampling.points.astype(np.float32, order="C"), np.empty((3, 0), np.float32)), None
+
+
 def prepare(sampling: Sampling) -> Job | None:
     """The job for the kernels; None if the plain counter must take the whole sampling."""
     if not _is_ordinary(sampling):
@@ -98,6 +119,7 @@ def prepare(sampling: Sampling) -> Job | None:
             return None
         if not (np.abs(np.append(stages, offset_mm)) < LARGEST).all():
             return None
+    points, order = _encode_points(sampling)
     return Job(
         sampling=sampling,
         source=encode_grid(sampling.source),
@@ -105,7 +127,8 @@ def prepare(sampling: Sampling) -> Job | None:
         stages=stages,
         field=field,
         offset_mm=offset_mm,
-        points=sampling.points.astype(np.float32, order="C"),
+        points=points,
+        order=order,
     )
 
 
@@ -125,13 +148,13 @@ def settle(sampling: Sampling, doubts: Ints) -> Ints:
 
 def _count_task(job: Job, first: int, stop: int) -> Iterator[Counts]:
     """The counts of a run of rows: one block, or more if they fill the scratch memory."""
-    sampling = job.sampling
+    sampling, least_doubts = job.sampling, 2 * job.sampling.points.shape[1]
     while first < stop:
-        found, doubts = _scratch.found, _scratch.doubts
-        if doubts.shape[1] < 2 * job.points.shape[1]:
-            doubts = np.empty((2, 2 * job.points.shape[1]), dtype=np.int64)
+        scratch = _thread.scratch
+        if scratch.doubts.shape[1] < least_doubts:
+            scratch = scratch._replace(doubts=np.empty((2, least_doubts), dtype=np.int64))
         rows, used, doubted = count_rows(
-            _scratch.workspace,
+            scratch,
             job.source,
             job.target,
             job.stages,
@@ -141,11 +164,12 @@ def _count_task(job: Job, first: int, stop: int) -> Iterator[Counts]:
             np.array(sampling.cells[first:stop], dtype=np.int64),
             np.array(sampling.shifts[:, first:stop].T, order="C"),
             first,
-            found,
-            doubts,
         )
+        found, doubts = scratch.found, scratch.doubts[:, :doubted]
         if doubted:
-            settled = settle(sampling, doubts[:, :doubted])
+            if job.order is not None:
+                doubts[1] = job.order[doubts[1]]
+            settled = settle(sampling, doubts)
             merged = np.empty((3, used + settled.shape[1]), dtype=np.int64)
             yield Counts(*merged[:, : merge(found, used, settled, merged)])
         else:
@@ -175,7 +199,8 @@ def count_blocks(sampling: Sampling, *, threads: int) -> Iterator[Counts]:
         yield from count_production(sampling)
         return
     rows = sampling.cells.size
-    step = max(1, min(TASK_CELLS, TASK_POINTS // sampling.points.shape[1]))
+    task_points = CHAIN_TASK_POINTS if job.field is None else FIELD_TASK_POINTS
+    step = max(1, min(TASK_CELLS, task_points // sampling.points.shape[1]))
     tasks = [(first, min(first + step, rows)) for first in range(0, rows, step)]
     if threads > 1 and len(tasks) > 1:
         # The first row is counted here: if that compiles the kernel, Ctrl-C can interrupt it.

@@ -6,7 +6,8 @@ plan sets the push's coefficients and renews the promise of ``workspace``:
     new error = Lipschitz constant * error + truncation + float32 rounding + float64 rounding.
 
 A rounding term is the number of roundings that a term can pass through, times the sum of the
-terms' magnitudes. docs/engine.md has each derivation.
+terms' magnitudes. The spread is multiplied by a bound on the Jacobian over the cell.
+docs/engine.md has each derivation.
 """
 
 import math
@@ -49,6 +50,7 @@ def _close_plan(work: Workspace, carried: float, fresh: float) -> None:
     """Add the stage's own float32 error to the exact map's radii, and to the error carried in."""
     for axis in range(3):
         work.radius[axis] += fresh
+        work.spread[axis] += 2.0 * fresh
     work.error = carried + fresh
 
 
@@ -57,11 +59,13 @@ def plan_affine(work: Workspace, stages: Floats, stage: int) -> None:
     """D' = M D."""
     x, y, z = work.centre[0], work.centre[1], work.centre[2]
     rx, ry, rz = work.radius[0], work.radius[1], work.radius[2]
+    sx, sy, sz = work.spread[0], work.spread[1], work.spread[2]
     size, lipschitz = reach(work), 0.0
     for axis in range(3):
         a, b, c = stages[stage, 3 * axis], stages[stage, 3 * axis + 1], stages[stage, 3 * axis + 2]
         work.centre[axis] = a * x + b * y + c * z
         work.radius[axis] = abs(a) * rx + abs(b) * ry + abs(c) * rz
+        work.spread[axis] = abs(a) * sx + abs(b) * sy + abs(c) * sz
         lipschitz = max(lipschitz, abs(a) + abs(b) + abs(c))
     for term in range(9):
         work.coefficients[stage, term] = stages[stage, term]
@@ -86,6 +90,7 @@ def _plan_sine(work: Workspace, stages: Floats, stage: int) -> None:
     """D'_i = D_i + the Taylor series of a sin(angle + k D_j) - a sin(angle)."""
     centres = work.centre[1], work.centre[2], work.centre[0]
     radii = work.radius[1], work.radius[2], work.radius[0]
+    spreads = work.spread[1], work.spread[2], work.spread[0]
     size, carried, fresh = reach(work), 0.0, 0.0
     for axis in range(3):
         amplitude, wavenumber = stages[stage, axis], stages[stage, 3 + axis]
@@ -107,6 +112,7 @@ def _plan_sine(work: Workspace, stages: Floats, stage: int) -> None:
         plain = DOUBLE * (lipschitz * size + abs(amplitude) * (1.0 + abs(phase)))
         carried = max(carried, lipschitz * work.error + plain)
         work.radius[axis] += abs(amplitude) * swing
+        work.spread[axis] += abs(amplitude * wavenumber) * spreads[axis]
     _close_plan(work, carried, fresh)
 
 
@@ -131,11 +137,12 @@ def _plan_bump(work: Workspace, stages: Floats, stage: int) -> None:
     """
     width, gain = stages[stage, 3], stages[stage, 5]
     rate, size = 0.5 / (width * width), reach(work) + abs(stages[stage, 4])
-    q_low = q_high = arm = 0.0
+    q_low = q_high = arm = q_spread = 0.0
     for axis in range(3):
         distance = abs(work.centre[axis] - stages[stage, axis])
         near, far = max(0.0, distance - work.radius[axis]), distance + work.radius[axis]
         q_low, q_high, arm = q_low + rate * near * near, q_high + rate * far * far, max(arm, far)
+        q_spread += 2.0 * rate * far * work.spread[axis]
         size += abs(stages[stage, axis])
     middle, swing = 0.5 * (q_low + q_high), (q_high - q_low) / 16
     g_near, g_far = gain * math.exp(0.5 - q_low), gain * math.exp(0.5 - q_high)
@@ -147,12 +154,15 @@ def _plan_bump(work: Workspace, stages: Floats, stage: int) -> None:
         fresh = abs(g_near) * arm * (swing**6 / 90 + SINGLE * (52 + 16 * q_high))
         c[6], c[7], c[8] = middle / 8, rate / 8, gain * math.exp(0.5 - middle)
     fresh += 3 * SINGLE * largest_radius(work)
+    stretch = max(abs(1.0 + g_near), abs(1.0 + g_far))
     for axis in range(3):
         radial = work.centre[axis] - stages[stage, axis]
         offset = 0.5 * (g_near + g_far) * radial
         c[axis], c[3 + axis] = radial, offset
         work.centre[axis] += offset
-        work.radius[axis] *= max(abs(1.0 + g_near), abs(1.0 + g_far))
+        work.spread[axis] *= stretch
+        work.spread[axis] += abs(g_near) * q_spread * (abs(radial) + work.radius[axis])
+        work.radius[axis] *= stretch
         work.radius[axis] += 0.5 * abs((g_near - g_far) * radial)
     _close_plan(work, (1.0 + 3.0 * abs(gain)) * (work.error + DOUBLE * size), fresh)
 
@@ -199,6 +209,10 @@ def _plan_twist(work: Workspace, stages: Floats, stage: int) -> None:
     work.centre[first], work.centre[second] = p, q
     work.radius[first] = rp + swing * (arm_q + 0.5 * swing * arm_p)
     work.radius[second] = rq + swing * (arm_p + 0.5 * swing * arm_q)
+    sp, sq, turn = work.spread[first], work.spread[second], abs(rate) * work.spread[axis]
+    most_cos, most_sin = min(1.0, abs(cosine) + swing), min(1.0, abs(sine) + swing)
+    work.spread[first] = most_cos * sp + most_sin * sq + turn * (abs(q) + work.radius[second])
+    work.spread[second] = most_sin * sp + most_cos * sq + turn * (abs(p) + work.radius[first])
     arm = arm_p + arm_q
     lipschitz = 1.5 + abs(rate) * (arm + 2.0 * work.error)
     fresh = arm * swing**7 / 4096 + SINGLE * (6 * max(rp, rq) + 16 * swing * arm)

@@ -18,7 +18,7 @@ from numpy import float32, int32, uint64
 from comerc.engine.chains import plan_affine, push_affine
 from comerc.engine.compiling import helper, inlined
 from comerc.engine.displacement import PushField
-from comerc.engine.trilinear import interpolate
+from comerc.engine.vectors import interpolate
 from comerc.engine.workspace import (
     DOUBLE,
     LARGEST,
@@ -31,6 +31,7 @@ from comerc.engine.workspace import (
     largest_radius,
     lesser,
     reach,
+    read_only,
     whole,
 )
 from comerc_frozen.stable import Floats
@@ -69,10 +70,8 @@ def encode_field(field: PushField) -> Field | None:
     per_node_mm = base[:, :3] @ np.linalg.pinv(to_node[:, :3])
     if not _row_sum(per_node_mm) < LARGEST:
         return None
-    displacement_mm = np.ascontiguousarray(stored, dtype=np.float64).view()
-    displacement_mm.setflags(write=False)  # one type for Numba, whatever the caller's flag
     return Field(
-        displacement_mm=displacement_mm,
+        displacement_mm=read_only(stored),
         to_node=to_node[:, :3].reshape(1, 9),
         node_offset=to_node[:, 3].copy(),
         base=base,
@@ -99,6 +98,19 @@ def _hinge(near: float, middle: float, far: float, knot: float) -> tuple[float, 
     return middle - knot * slope, slope, far - middle - slope
 
 
+@inlined
+def _magnitude(terms: Floats, x: float, y: float, z: float) -> float:
+    """The sum of the 27 terms' magnitudes, for these bounds on each axis's two factors."""
+    total = 0.0
+    for i in range(3):
+        plane = 0.0
+        for j in range(3):
+            row = abs(terms[i, j, 0]) + z * (abs(terms[i, j, 1]) + abs(terms[i, j, 2]))
+            plane += row * (y if j else 1.0)
+        total += plane * (x if i else 1.0)
+    return total
+
+
 @helper
 def _plan_hinged(work: Workspace, displacement_mm: Floats, per_node_mm: Floats) -> float:
     """Set the 27 terms of each component, its centre and its radius. Returns the error."""
@@ -117,6 +129,7 @@ def _plan_hinged(work: Workspace, displacement_mm: Floats, per_node_mm: Floats) 
         uint64(work.nodes[2, 1]),
         uint64(work.nodes[2, 2]),
     )
+    wide_x, wide_y, wide_z = rx + work.spread[0], ry + work.spread[1], rz + work.spread[2]
     t = work.exact_terms
     for axis in range(3):
         for i in range(3):
@@ -134,16 +147,12 @@ def _plan_hinged(work: Workspace, displacement_mm: Floats, per_node_mm: Floats) 
         t[0, 1, 0] += work.side[1] * per_node_mm[axis, 1]
         t[0, 0, 1] += work.side[2] * per_node_mm[axis, 2]
         work.centre[axis], t[0, 0, 0] = t[0, 0, 0], 0.0
-        radius = 0.0
         for i in range(3):
-            plane = 0.0
             for j in range(3):
                 for k in range(3):
                     work.terms[axis, i, j, k] = t[i, j, k]
-                row = abs(t[i, j, 0]) + rz * (abs(t[i, j, 1]) + abs(t[i, j, 2]))
-                plane += row * (ry if j else 1.0)
-            radius += plane * (rx if i else 1.0)
-        work.radius[axis] = radius
+        work.radius[axis] = _magnitude(t, rx, ry, rz)
+        work.spread[axis] = _magnitude(t, wide_x, wide_y, wide_z) - work.radius[axis]
     # Each of a term's three factors is off by at most this share of its bound.
     share: float = work.error / min(rx, ry, rz) + 2 * SINGLE
     return largest_radius(work) * (share * (3.0 + share * (3.0 + share)) + 12 * SINGLE)
@@ -199,6 +208,7 @@ def _plan_tabulated(work: Workspace, displacement_mm: Floats, per_node_mm: Float
     _, ni, nj, nk = displacement_mm.shape
     si, sj, sk = work.node_span[0], work.node_span[1], work.node_span[2]
     rx, ry, rz = work.radius[0], work.radius[1], work.radius[2]
+    sx, sy, sz = work.spread[0], work.spread[1], work.spread[2]
     node_error, error = work.error + 3 * SINGLE * max(si, sj, sk), 0.0
     table, entry = work.table, uint64(0)
     for i in range(work.nodes[0, 0], work.nodes[0, 0] + si):
@@ -218,6 +228,7 @@ def _plan_tabulated(work: Workspace, displacement_mm: Floats, per_node_mm: Float
         work.middle[axis] = 0.5 * (low + high)  # subtracted from each displacement
         work.centre[axis] = work.middle[axis]
         work.radius[axis] = abs(a) * rx + abs(b) * ry + abs(c) * rz + 0.5 * (high - low)
+        work.spread[axis] = abs(a) * sx + abs(b) * sy + abs(c) * sz + (high - low) * (sx + sy + sz)
         carried = (abs(a) + abs(b) + abs(c)) * work.error + 3.0 * (high - low) * node_error
         error = max(error, carried + SINGLE * (20 * work.radius[axis] + 6 * max(high, -low)))
     return error
@@ -281,6 +292,7 @@ def plan_field(work: Workspace, field: Field) -> bool:
         work.centre[axis] += base[axis, 0] * x + base[axis, 1] * y + base[axis, 2] * z
         work.centre[axis] += base[axis, 3]
         work.radius[axis] += fresh
+        work.spread[axis] += 2.0 * fresh
     work.error = carried + fresh
     return reach(work) < LARGEST
 

@@ -5,6 +5,8 @@ plain float64 code has at that step, and D the float32 value in ``local``. Then 
 
     |D| <= radius   and   |X - (centre + D)| <= error.
 
+And for two points of one group (see ``groups``), one of them its probe, |D1 - D2| <= spread.
+
 The workspace is one record, so that the compiler knows each array's size and that none overlap.
 """
 
@@ -12,9 +14,10 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from comerc.engine.compiling import inlined
+from comerc_frozen.stable import Floats
 
 Workspace: TypeAlias = Any  # a record of type WORKSPACE
 Singles: TypeAlias = NDArray[np.float32]
@@ -31,6 +34,8 @@ CHUNK = 512  # points in hand at once; they stay in the first-level cache
 MAX_STAGES = 16
 MAX_BINS = 32_768
 MAX_NODES = 8_192
+GROUPS_AN_AXIS = 16
+GROUPS = GROUPS_AN_AXIS**3
 
 _ROW = CHUNK + 32  # rows a power of two apart would compete for the same cache lines
 _ALIGNMENT = 64
@@ -48,6 +53,7 @@ WORKSPACE = np.dtype(
         ("centre", np.float64, (3,)),
         ("radius", np.float64, (3,)),
         ("error", np.float64),
+        ("spread", np.float64, (3,)),
         # Placing: each axis's shift, width and half width.
         ("half_width", np.float64, (3,)),
         ("placing", np.float32, (3, 3)),
@@ -71,6 +77,8 @@ WORKSPACE = np.dtype(
         ("scale", np.float32, (3,)),
         ("origin", np.float32, (3,)),
         ("margin", np.float32),
+        # The groups that their probes left open.
+        ("open_groups", np.uint16, (GROUPS + 1,)),
         # Both histograms are all zero between cells. No 16-bit bin can lie beyond them.
         ("histogram", np.uint32, (2**16,)),
         ("pair_histogram", np.uint32, (2**16,)),
@@ -79,11 +87,24 @@ WORKSPACE = np.dtype(
 )
 
 
-def new_workspace() -> NDArray[np.void]:
-    """An array of one zeroed workspace that starts on a cache line."""
-    memory = np.zeros(WORKSPACE.itemsize + _ALIGNMENT, dtype=np.uint8)
+def aligned_zeros(count: int, kind: DTypeLike) -> NDArray[Any]:
+    """An array that starts on a cache line."""
+    size = count * np.dtype(kind).itemsize
+    memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + WORKSPACE.itemsize].view((np.record, WORKSPACE))
+    return memory[start : start + size].view(kind)
+
+
+def new_workspace() -> NDArray[np.void]:
+    """An array of one zeroed workspace."""
+    return aligned_zeros(1, np.dtype((np.record, WORKSPACE)))
+
+
+def read_only(values: Floats) -> Floats:
+    """The values as one type for Numba, whatever their own: read-only float64 in C order."""
+    view = np.ascontiguousarray(values, dtype=np.float64).view()
+    view.setflags(write=False)
+    return view
 
 
 @inlined

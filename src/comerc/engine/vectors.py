@@ -1,7 +1,6 @@
-"""Trilinear interpolation of all three components at once.
+"""The two steps that Numba cannot vectorise, because it only does so across a loop's turns.
 
-Numba vectorises across points only, which a lookup for each point prevents. So this one step is
-written in LLVM's own vectors of four numbers, beside a twin for when compilation is off.
+Each is written in LLVM's own vectors, beside a twin for when compilation is off.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +11,8 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from comerc.engine.workspace import Single, Singles
+
+BATCH = 8  # numbers that ``copy_batch`` copies
 
 Row = TypeVar("Row")
 Share = TypeVar("Share")
@@ -26,14 +27,14 @@ def _blend(
     return rows[0]
 
 
-def _plain(
+def _interpolate_plain(
     out: Singles, row: int, table: Singles, corners: tuple[int, ...], shares: tuple[Single, ...]
 ) -> None:
     """Set a row of ``out`` from eight rows of ``table``. Both are in C order, with four columns."""
     out[row] = _blend([table[each] for each in corners], shares, lambda a, b, t: a + t * (b - a))
 
 
-def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def _interpolate_code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     out, row, table, corners, shares = arguments
     four = ir.VectorType(ir.FloatType(), 4)
     zeros = ir.Constant(ir.VectorType(ir.IntType(32), 4), None)
@@ -58,11 +59,34 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Non
     builder.store(value, address(signature.args[0], out, row), align=4)
 
 
-def _typed(_context: Any, out: Any, row: Any, table: Any, corners: Any, shares: Any) -> Any:
+def _interpolate_types(
+    _context: Any, out: Any, row: Any, table: Any, corners: Any, shares: Any
+) -> Any:
     tuples = numba.types.UniTuple(numba.int64, 8), numba.types.UniTuple(numba.float32, 3)
-    return numba.void(out, numba.int64, table, *tuples), _generate
+    return numba.void(out, numba.int64, table, *tuples), _interpolate_code
+
+
+def _copy_plain(out: Singles, to: int, values: Singles, start: int) -> None:
+    """Copy one batch from one contiguous array of one dimension to another."""
+    out[to : to + BATCH] = values[start : start + BATCH]
+
+
+def _copy_code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def address(position: int) -> Any:
+        array = context.make_array(signature.args[position])(context, builder, arguments[position])
+        first = builder.gep(array.data, [arguments[position + 1]])
+        return builder.bitcast(first, ir.VectorType(ir.FloatType(), BATCH).as_pointer())
+
+    builder.store(builder.load(address(2), align=4), address(0), align=4)
+
+
+def _copy_types(_context: Any, out: Any, to: Any, values: Any, start: Any) -> Any:
+    return numba.void(out, numba.int64, values, numba.int64), _copy_code
 
 
 interpolate: Callable[[Singles, int, Singles, tuple[int, ...], tuple[Single, ...]], None] = (
-    _plain if numba.config.DISABLE_JIT else intrinsic(_typed)
+    _interpolate_plain if numba.config.DISABLE_JIT else intrinsic(_interpolate_types)
+)
+copy_batch: Callable[[Singles, int, Singles, int], None] = (
+    _copy_plain if numba.config.DISABLE_JIT else intrinsic(_copy_types)
 )
