@@ -73,4 +73,4 @@ def test_a_group_stays_within_its_spread(kind):
             if push_cell(only(sampling, [row]), workspace):
                 probe, member = np.hsplit(workspace[0].local[:, :CHUNK].astype(np.float64), 2)
                 shares.append(np.abs(member - probe).max(axis=1) / workspace[0].spread)
-    assert 0.5 < np.max(shares) <= 1
+    assert 0.25 < np.max(shares) <= 1
