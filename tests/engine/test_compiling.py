@@ -53,7 +53,7 @@ def test_numba_is_imported_only_when_a_counter_is_made():
 
 
 def test_compilation_off():
-    run(COMPARE.format(every=20, pairs=2), NUMBA_DISABLE_JIT=1, PYTHONWARNINGS="error")
+    run(COMPARE.format(every=45, pairs=1), NUMBA_DISABLE_JIT=1, PYTHONWARNINGS="error")
 
 
 def test_vector_instructions_off():

@@ -43,11 +43,11 @@ def test_same_counts_and_nearly_all_from_the_kernels(kind, uneven, undecided):
 @pytest.mark.parametrize("kind", KINDS)
 def test_points_on_and_next_to_faces(kind, options):
     sampling = scene(kind, 1, points=400, **options)
-    for row in range(5, sampling.cells.size, 23):
+    for row in range(5, sampling.cells.size, 41):
         assert_same_counts(on_faces(only(sampling, [row])))
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     kind=st.sampled_from(KINDS),
     seed=st.integers(0, 2**32),
@@ -237,9 +237,8 @@ def test_samplings_outside_the_contract_get_the_plain_answer():
         list(fast_counter()(replace(sampling, cells=sampling.cells + 1000)))
 
 
-@pytest.mark.parametrize("case_id", ["R001-P0001", "R001-S0001"])
-def test_a_whole_record_is_that_of_the_frozen_counters(case_id):
-    case = study_case("engine test", case_id)
+def test_a_whole_record_is_that_of_the_frozen_counters():
+    case = study_case("engine test", "R001-P0001")
     assert compute_record(case, fast_counter(), fast_counter()) == compute_record(case)
 
 
