@@ -1,0 +1,50 @@
+"""What every report shares: templates that escape all text, and figures held in the page."""
+
+import base64
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib.style
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from comerc import __version__
+
+# Okabe and Ito's colours, which readers with a colour-vision deficiency can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+_FIGURE_STYLE = {
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "figure.constrained_layout.use": True,
+    "font.size": 9,
+    "text.parse_math": False,  # a dollar sign in a user's text stays a dollar sign
+}
+
+
+def render_page(template: str, **values: object) -> str:
+    """Fill a template from ``templates/``. A value that it uses and is not given is an error."""
+    environment = Environment(
+        loader=PackageLoader("comerc.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    return environment.get_template(template).render(version=__version__, **values)
+
+
+@contextmanager
+def figure_style() -> Iterator[None]:
+    """Draw and save inside this, so that the user's own Matplotlib settings change nothing."""
+    with matplotlib.style.context(["default", _FIGURE_STYLE]):
+        yield
+
+
+def data_uri(figure: Figure, *, dpi: int = 150) -> str:
+    """The figure as a PNG, for the ``src`` of an image."""
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=dpi, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode("ascii")
