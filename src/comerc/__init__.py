@@ -1,3 +1,31 @@
 """Conservative dose remapping with conformal error bounds. Research software, not clinical."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 __version__ = "1.0.0"
+__all__ = ["ComercError", "Image", "InputError", "Result", "__version__", "remap"]
+
+# Each name is imported when first used, so that the command line starts without NumPy or ITK.
+_HOMES = {
+    "ComercError": "comerc.errors",
+    "Image": "comerc.imaging.image",
+    "InputError": "comerc.errors",
+    "Result": "comerc.remapping.result",
+    "remap": "comerc.remapping.api",
+}
+
+if TYPE_CHECKING:
+    from comerc.errors import ComercError, InputError
+    from comerc.imaging.image import Image
+    from comerc.remapping.api import remap
+    from comerc.remapping.result import Result
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'comerc' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

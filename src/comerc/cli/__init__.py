@@ -10,6 +10,8 @@ from comerc.errors import ComercError, ExitStatus
 
 # Name and summary. ``comerc.cli.NAME`` holds the Click command, called ``command``.
 COMMANDS = {
+    "remap": "Carry your own dose through a deformation, with error bounds.",
+    "example": "Write a small synthetic DICOM case to try remap on.",
     "verify": "Check an archive's hashes, seals, schemas and decisions.",
     "reproduce": "Rebuild the analyses from the records and compare them.",
     "recompute": "Compute every case again from its seed and compare.",

@@ -1,0 +1,100 @@
+"""What ``comerc remap`` prints: the decision on standard output, the rest on standard error."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from comerc.imaging.geometry import Geometry
+from comerc.remapping.case import Case
+from comerc.remapping.checks import percent
+from comerc.remapping.outputs import CERTIFICATE, REPORT
+from comerc_frozen.settings import ENDPOINTS
+from comerc_frozen.stable import Document
+
+
+def _grid_text(geometry: Geometry) -> str:
+    shape = " x ".join(map(str, geometry.grid.shape))
+    return f"{shape} voxels of {' x '.join(f'{step:.4g}' for step in geometry.spacing_mm)} mm"
+
+
+def _motion_text(case: Case) -> str:
+    registration, measured = case.inputs.registration, case.measured
+    if registration is None:
+        return "none (regridding only)"
+    parts = [f"{registration.kind} ({registration.direction})"]
+    parts.append("Jacobian {min:.3g} to {max:.3g}".format(**measured["jacobian"]))
+    if registration.spline_error_mm is not None:
+        parts.append(f"sampled within {registration.spline_error_mm:.2g} mm")
+    if residual_mm := measured.get("inversion_residual_mm"):
+        parts.append(f"inverted with a residual of at most {residual_mm['max']:.2g} mm")
+    return ", ".join(parts)
+
+
+def print_plan(case: Case) -> None:
+    """How the inputs were understood, before the long part starts."""
+    rows = {
+        "Dose": f"{_grid_text(case.matter.geometry)}, up to {case.matter.dose_gy.max():.4g} Gy",
+        "Density": case.density_description,
+        "Deformation": _motion_text(case),
+        "Target": _grid_text(case.target),
+    }
+    for name, text in rows.items():
+        click.echo(f"{name + ':':<13}{text}", err=True)
+    print_warnings(case.warnings)
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    """One line each."""
+    for warning in warnings:
+        click.echo(f"Warning: {warning}", err=True)
+
+
+def print_expected_time(points: int, points_per_s: float) -> None:
+    """The reference's cost, at the speed of the pass just made."""
+    seconds = max(1.0, points / points_per_s)
+    duration = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    click.echo(
+        f"Check: the reference needs {points:,} points. Expected time: about {duration}, and as "
+        "long again if it must be escalated.",
+        err=True,
+    )
+
+
+def _bounds_table(certificate: Document) -> list[str]:
+    columns = {"tolerance": certificate["settings"]["tolerances_gy"]}
+    columns |= {f"bound at {one['level']}": one["bounds_gy"] for one in certificate["levels"]}
+    if certificate["check"]:
+        columns["realised"] = certificate["check"]["errors_gy"]
+    lines = [f"{'Sampling error (Gy)':<22}" + "".join(f"{name:>13}" for name in columns)]
+    for endpoint in ENDPOINTS:
+        cells = "".join(f"{column[endpoint]:>13.3g}" for column in columns.values())
+        lines.append(f"{endpoint:<22}{cells}")
+    return lines
+
+
+def print_decision(certificate: Document, out: Path) -> None:
+    """The bounds, the balance, the action and the guarantee."""
+    lines = []
+    if certificate["levels"]:
+        lines += ["", *_bounds_table(certificate), ""]
+        for key, name, unit in (("mass_g", "Mass", "g"), ("energy_mj", "Energy", "mJ")):
+            row = certificate["conservation"][key]
+            lines.append(
+                f"{name + ':':<8}{row['inside']:.6g} {unit} in the target, {row['outside']:.4g} "
+                f"{unit} ({percent(row['outside'] / (row['source'] or 1))}) outside"
+            )
+    lines.append("")
+    if certificate["action"] == "release":
+        lines.append(f"RELEASE at level {certificate['level']}.")
+    else:
+        reasons = certificate["reasons"]
+        lines += ["ABSTAIN: no dose was written.", *(f"  {one['message']}" for one in reasons)]
+        lines += dict.fromkeys(f"  What to try: {one['remedy']}" for one in reasons)
+    lines += [
+        f"guarantee: {certificate['guarantee']}",
+        f"  {certificate['guarantee_statement']}",
+        f"  {certificate['scope']}",
+        f"Wrote to {out}: {', '.join([*certificate['outputs'], CERTIFICATE, REPORT])}",
+    ]
+    click.echo("\n".join(lines))

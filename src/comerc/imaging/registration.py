@@ -1,0 +1,184 @@
+"""A registration as read from any file, and ITK's transforms."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk  # noqa: N813
+
+from comerc.engine.displacement import PushField, apply_affine
+from comerc.errors import InputError
+from comerc.imaging import itk
+from comerc.imaging.geometry import homogeneous, inverse
+from comerc.imaging.volume import MAX_FIELD_NODES, Provenance, Volume, check_size, reading
+from comerc_frozen.seeds import cell_shifts
+from comerc_frozen.stable import Floats
+
+SPLINE_NODE_BUDGET = 4_000_000
+SPLINE_NODES_PER_KNOT = 16
+SPLINE_PROBES = 2000
+
+
+class Direction(StrEnum):
+    """Which way a stored map points."""
+
+    PUSH = "push"  # from the dose's anatomy to the target's
+    PULL = "pull"  # from the target's anatomy to the dose's
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Registration:
+    """The map from the fixed to the moving image in LPS: a matrix, or a field that includes one.
+
+    A field's displacements are NaN where it is undefined. It is only a ``PushField`` in form
+    until ``direction`` has been taken into account.
+    """
+
+    mapping: Floats | PushField
+    direction: Direction
+    provenance: Provenance
+    kind: str  # in words, for the certificate
+    spline_error_mm: float | None = None
+    target_frame_uid: str | None = None
+    sop: tuple[str, str] | None = None  # class and instance of a DICOM registration
+
+
+def field_mapping(field: Volume) -> PushField:
+    """y = x + u(x), with u on the voxel centres of a vector image."""
+    return PushField(
+        base=np.eye(4),
+        to_node=inverse(field.geometry.index_to_lps),
+        displacement_mm=np.array(field.values, dtype=np.float64, order="C"),
+    )
+
+
+def between(before: Floats, field: PushField, after: Floats) -> PushField:
+    """The field with one matrix applied before it and another after it."""
+    displacement_mm = field.displacement_mm
+    if not np.array_equal(after[:3, :3], np.eye(3)):
+        displacement_mm = apply_affine(homogeneous(after[:3, :3]), displacement_mm)
+    return PushField(
+        base=after @ field.base @ before,
+        to_node=field.to_node @ before,
+        displacement_mm=displacement_mm,
+    )
+
+
+def check_matrix(name: Path | str, matrix: Floats) -> Floats:
+    """Refuse a matrix that is not an invertible affine map."""
+    finite = np.isfinite(matrix).all() and np.allclose(matrix[3], (0, 0, 0, 1))
+    if not finite or abs(np.linalg.det(matrix)) < 1e-6:
+        raise InputError(
+            f"{name}: its matrix {matrix.round(4).tolist()} is not an invertible affine map. "
+            "Export the registration again."
+        )
+    return matrix
+
+
+def read_transform(path: Path, direction: Direction) -> Registration:
+    """An ITK transform file: .tfm, .txt, .mat, .h5 or .hdf5."""
+    with reading(path, "a displacement field (MHA, NRRD, NIfTI) or an ITK transform"):
+        _check_transform_text(path)
+        return from_transform(sitk.ReadTransform(str(path)), Provenance.of_files(path), direction)
+
+
+def _check_transform_text(path: Path) -> None:
+    with path.open("rb") as stream:
+        start = stream.read(4096)
+        if b"(Transform " in start:
+            raise InputError(
+                f"{path}: it is an elastix parameter file. Write the displacement field with "
+                "transformix -def all, and give that."
+            )
+        if not start.startswith(b"#Insight"):
+            return
+        stream.seek(0)
+        gridded = False
+        for line in stream:
+            if line.startswith(b"Transform:"):
+                gridded = bool(re.search(rb"BSpline|Field", line))
+            elif gridded and line.startswith(b"FixedParameters:"):
+                check_size(str(path), [int(float(n)) for n in line.split()[1:4]], MAX_FIELD_NODES)
+
+
+def from_transform(
+    transform: sitk.Transform, provenance: Provenance, direction: Direction
+) -> Registration:
+    """Any number of linear transforms around at most one B-spline or displacement field."""
+    name = provenance.name
+    if transform.GetDimension() != 3:
+        raise InputError(f"{name}: it is a 2-D transform. Give a 3-D one.")
+    steps = transform_steps(transform)
+    bent = [index for index, step in enumerate(steps) if not step.IsLinear()]
+    linear = Registration(
+        mapping=np.eye(4), direction=direction, provenance=provenance, kind="ITK linear transform"
+    )
+    if not bent:
+        return replace(linear, mapping=_matrix(name, steps))
+    step, error_mm = steps[bent[0]], None
+    if len(bent) == 1 and isinstance(step, sitk.BSplineTransform):
+        kind, (field, error_mm) = "ITK B-spline", _sample_spline(name, step)
+    elif len(bent) == 1 and isinstance(step, sitk.DisplacementFieldTransform):
+        image = step.GetDisplacementField()
+        volume = itk.from_memory(image, name, limit=MAX_FIELD_NODES, vector=True)
+        kind, field = "ITK displacement field", field_mapping(volume)
+    else:
+        raise InputError(
+            f"{name}: it chains {', '.join(steps[index].GetName() for index in bent)}, and only "
+            "one B-spline or displacement field can be used. Convert it to a displacement field."
+        )
+    mapping = between(_matrix(name, steps[: bent[0]]), field, _matrix(name, steps[bent[0] + 1 :]))
+    return replace(linear, mapping=mapping, kind=kind, spline_error_mm=error_mm)
+
+
+def transform_steps(transform: sitk.Transform) -> list[sitk.Transform]:
+    """In the order of application. ITK applies a composite's last transform first."""
+    transform = transform.Downcast()
+    if not isinstance(transform, sitk.CompositeTransform):
+        return [transform]
+    last_first = reversed(range(transform.GetNumberOfTransforms()))
+    return [
+        step for index in last_first for step in transform_steps(transform.GetNthTransform(index))
+    ]
+
+
+def _matrix(name: str, steps: list[sitk.Transform]) -> Floats:
+    matrix = np.eye(4)
+    for step in steps:
+        offset_mm = step.TransformPoint((0.0, 0.0, 0.0))
+        columns = [step.TransformVector(axis, (0.0, 0.0, 0.0)) for axis in np.eye(3).tolist()]
+        matrix = homogeneous(np.transpose(columns), offset_mm) @ matrix
+    return check_matrix(name, matrix)
+
+
+def _sample_spline(name: str, spline: sitk.BSplineTransform) -> tuple[PushField, float]:
+    """A field over the spline's domain, and its largest error at seeded points between nodes.
+
+    ITK reports no motion outside the domain, so no node may lie there.
+    """
+    mesh = np.array(spline.GetTransformDomainMeshSize())
+    per_knot = int(np.clip(math.cbrt(SPLINE_NODE_BUDGET / mesh.prod()), 2, SPLINE_NODES_PER_KNOT))
+    size = mesh * per_knot + 1
+    check_size(name, size.tolist(), MAX_FIELD_NODES)
+    inset_mm = 1e-6
+    direction = np.reshape(spline.GetTransformDomainDirection(), (3, 3))
+    extent_mm = np.array(spline.GetTransformDomainPhysicalDimensions()) - 2 * inset_mm
+    image = sitk.TransformToDisplacementField(
+        spline,
+        sitk.sitkVectorFloat64,
+        size.tolist(),
+        (spline.GetTransformDomainOrigin() + direction @ np.full(3, inset_mm)).tolist(),
+        (extent_mm / (size - 1)).tolist(),
+        direction.ravel().tolist(),
+    )
+    field = field_mapping(itk.from_memory(image, name, limit=MAX_FIELD_NODES, vector=True))
+    last_node = np.array(field.displacement_mm.shape[1:])[:, None] - 1
+    probes_mm = apply_affine(
+        inverse(field.to_node), cell_shifts("spline", SPLINE_PROBES) * last_node
+    )
+    exact_mm = np.transpose([spline.TransformPoint(point) for point in probes_mm.T.tolist()])
+    errors_mm = np.linalg.norm(field(probes_mm) - exact_mm, axis=0)
+    return field, float(errors_mm[np.isfinite(errors_mm)].max(initial=0.0))

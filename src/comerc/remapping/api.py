@@ -1,0 +1,96 @@
+"""``comerc.remap``."""
+
+from collections.abc import Mapping, Sequence
+
+from comerc.engine import fast_counter
+from comerc.errors import InputError
+from comerc.imaging.sources import FilePath, ImageSource, MotionSource
+from comerc.parallel import usable_cores
+from comerc.remapping.case import load_case
+from comerc.remapping.options import Options
+from comerc.remapping.result import Result
+from comerc.remapping.run import OnProgress, check_run, run_controller, study_guarantee
+
+
+def remap(
+    dose: ImageSource,
+    *,
+    prescription_gy: float,
+    ct: ImageSource | None = None,
+    density: ImageSource | None = None,
+    uniform_density_g_cm3: float | None = None,
+    density_curve: FilePath | None = None,
+    dose_scale_gy: float | None = None,
+    push: MotionSource | None = None,
+    pull: MotionSource | None = None,
+    registration: FilePath | None = None,
+    target: ImageSource | None = None,
+    spacing_mm: float | None = None,
+    structures: FilePath | None = None,
+    masks: Mapping[str, ImageSource] | None = None,
+    tolerances_gy: Mapping[str, float] | None = None,
+    levels: Sequence[int] = Options.levels,
+    seed: int = 0,
+    check: bool = False,
+    threads: int | None = None,
+    on_progress: OnProgress | None = None,
+) -> Result:
+    """Carry a dose's mass and energy through a deformation, and bound the sampling error.
+
+    An image is a path, a ``comerc.Image`` or a SimpleITK image. Nothing is written or printed:
+    read the result's ``action`` and ``warnings``, and call its ``save`` for files.
+
+    Args:
+        dose: In Gy.
+        prescription_gy: The dose that tolerances, floors and masks scale with.
+        ct: In Hounsfield units. Give this, ``density`` or ``uniform_density_g_cm3``.
+        density: In g/cm3.
+        uniform_density_g_cm3: One density for the whole dose grid.
+        density_curve: A table of HU and g/cm3, in place of the default curve.
+        dose_scale_gy: The dose that a value of 1 stands for, such as 0.01 for cGy.
+        push: A field or transform from the dose's anatomy to the target's: the dose is on the
+            registration's fixed image.
+        pull: One from the target's anatomy to the dose's, which is inverted: the dose is on the
+            moving image.
+        registration: A DICOM registration, whose frames of reference give the direction.
+        target: Any image with the wanted grid. By default, the dose's spacing over the whole
+            deformed dose.
+        spacing_mm: Cover the target's region with cubes of this side instead.
+        structures: An RT Structure Set drawn on the dose's anatomy.
+        masks: Further structures, by name.
+        tolerances_gy: By endpoint: ``global_rmse``, ``high_gradient_rmse``,
+            ``density_gradient_rmse`` or ``max_abs``.
+        levels: Those to try in turn. Level L uses L**3 points a voxel in each of two replicates.
+        seed: Of the random shifts.
+        check: Also compute the reference, at 16 times the cost of level 16, and withhold the dose
+            if a realised error is past its tolerance.
+        threads: By default one for each core. The result does not depend on it.
+        on_progress: Called with a step's name, the points done and the points in the step.
+
+    Raises:
+        InputError: An input cannot be used. An abstention is a result, not an error.
+    """
+    if threads is not None and threads < 1:
+        raise InputError(f"threads is {threads}. Give 1 or more.")
+    options = Options(
+        dose=dose,
+        prescription_gy=prescription_gy,
+        ct=ct,
+        density=density,
+        uniform_density_g_cm3=uniform_density_g_cm3,
+        density_curve=density_curve,
+        dose_scale_gy=dose_scale_gy,
+        push=push,
+        pull=pull,
+        registration=registration,
+        target=target,
+        spacing_mm=spacing_mm,
+        structures=structures,
+        masks=masks or {},
+        tolerances_gy=tolerances_gy or {},
+        levels=levels,
+        seed=seed,
+    )
+    case, counter = load_case(options), fast_counter(threads=threads or usable_cores())
+    run = run_controller(case, study_guarantee(), counter, on_progress)
+    return Result(case, check_run(case, run, counter, on_progress) if check else run)

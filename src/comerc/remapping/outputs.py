@@ -1,0 +1,74 @@
+"""Put a result's files in their folder so that a dose never lies there without its certificate."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from comerc.errors import InputError
+from comerc.files import PARTIAL_SUFFIX, write_atomically
+from comerc.imaging.itk import EXTENSIONS
+
+CERTIFICATE, REPORT, STRUCTURES = "certificate.json", "report.html", "structures.csv"
+DOSE_NAMES = tuple("dose" + extension for extension in (*EXTENSIONS.values(), ".dcm"))
+_IMAGE_NAMES = tuple(stem + end for stem in ("mass", "eligible") for end in EXTENSIONS.values())
+# An old result is removed in this order and a new one arrives in the reverse: the dose comes last.
+RESULT_NAMES = (*DOSE_NAMES, *_IMAGE_NAMES, STRUCTURES, REPORT, CERTIFICATE)
+
+
+def check_destination(out: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a folder that cannot take a result, or in which something would be lost."""
+    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: it is not a folder that can be written. Give another --out.")
+    present = [out / name for name in RESULT_NAMES if os.path.lexists(out / name)]
+    if not present:
+        return
+    sources = {path.resolve() for path in inputs}
+    if used := [path for path in present if path.resolve() in sources]:
+        raise InputError(f"{used[0]}: it is an input, and would be replaced. Give another --out.")
+    if not _is_certificate(out / CERTIFICATE):
+        raise InputError(
+            f"{present[0]}: it already exists and is no part of a CoMERC result, so it is never "
+            "replaced. Give another --out."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{out}: it already holds a result, which was left as it is. "
+            "Give another --out, or --overwrite to replace it."
+        )
+
+
+def _is_certificate(path: Path) -> bool:
+    try:
+        return str(json.loads(path.read_bytes())["format"]).startswith("comerc-")
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def publish(
+    out: Path, files: dict[str, bytes], *, overwrite: bool, inputs: Iterable[Path] = ()
+) -> None:
+    """Write the files aside, then move them in. Every file of an earlier result goes."""
+    inputs = tuple(inputs)
+    check_destination(out, overwrite=overwrite, inputs=inputs)
+    staging = (out if out.is_dir() else out.parent) / f".{secrets.token_hex(4)}{PARTIAL_SUFFIX}"
+    try:
+        for name, content in files.items():
+            write_atomically(staging / name, content)
+        if not out.exists():
+            staging.rename(out)
+            return
+        check_destination(out, overwrite=overwrite, inputs=inputs)  # another run may have finished
+        for name in RESULT_NAMES[:-1]:
+            (out / name).unlink(missing_ok=True)
+        for name in sorted(files, key=RESULT_NAMES.index, reverse=True):
+            (staging / name).replace(out / name)
+    except OSError as error:
+        raise InputError(
+            f"{out}: the result cannot be written ({error.strerror}). Give another --out."
+        ) from error
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
