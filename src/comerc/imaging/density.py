@@ -51,8 +51,8 @@ def read_density_curve(path: Path) -> DensityCurve:
     for line, cells in read_rows(path):
         filled = [cell for cell in cells if cell]
         values = [value for value in map(parse_number, filled) if value is not None]
-        heading = not points and not any(cell.lstrip("-+")[:1].isdigit() for cell in filled[:1])
-        if filled[0].startswith("#") or (heading and len(values) < len(filled)):
+        heading = not points and not values
+        if heading or filled[0].startswith("#"):
             continue
         if len(filled) != 2 or len(values) != 2:
             raise InputError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pydicom
 from pydicom import Dataset, uid
+from pydicom.dataelem import RawDataElement
 
 from comerc.errors import InputError
 from comerc.imaging.volume import reading
@@ -17,6 +18,7 @@ PATIENT_TAGS = ("PatientName", "PatientID", "PatientBirthDate", "PatientSex")
 STUDY_TAGS = ("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName")
 DOSE_TAGS = ("DoseType", "DoseSummationType", "ReferencedRTPlanSequence")
 
+_UNDEFINED_LENGTH = 0xFFFFFFFF
 _KINDS = {
     "CT": "a CT image",
     "RTDOSE": "an RT Dose",
@@ -40,10 +42,20 @@ def is_dicom(path: Path) -> bool:
 def open_dataset(path: Path, *, header_only: bool = False) -> Dataset:
     """Parse a file, with or without its preamble and file meta information."""
     dataset = pydicom.dcmread(path, force=True, stop_before_pixels=header_only)
+    if not header_only and _ends_early(dataset):
+        raise InputError(f"{path}: it is cut short. Copy or export it again.")
     if "TransferSyntaxUID" not in dataset.file_meta:
         implicit, little = dataset.original_encoding
         dataset.file_meta.TransferSyntaxUID = _SYNTAX_BY_ENCODING[bool(implicit), bool(little)]
     return dataset
+
+
+def _ends_early(dataset: Dataset) -> bool:
+    """pydicom takes what there is of a last element, so half the contours could go unnoticed."""
+    last = dataset.get_item(max(dataset.keys()))
+    if not isinstance(last, RawDataElement) or last.length == _UNDEFINED_LENGTH:
+        return False
+    return len(last.value or b"") < last.length
 
 
 def modality_of(path: Path) -> str:

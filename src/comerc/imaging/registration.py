@@ -96,12 +96,18 @@ def _check_transform_text(path: Path) -> None:
         if not start.startswith(b"#Insight"):
             return
         stream.seek(0)
-        gridded = False
-        for line in stream:
-            if line.startswith(b"Transform:"):
-                gridded = bool(re.search(rb"BSpline|Field", line))
-            elif gridded and line.startswith(b"FixedParameters:"):
+        gridded, owed = False, 0
+        for line in map(bytes.lstrip, stream):
+            if line.startswith(b"Transform:") and b"Composite" not in line:
+                gridded, owed = bool(re.search(rb"BSpline|Field", line)), owed + 2
+            owed -= line.startswith((b"Parameters:", b"FixedParameters:"))
+            if gridded and line.startswith(b"FixedParameters:"):
                 check_size(str(path), [int(float(n)) for n in line.split()[1:4]], MAX_FIELD_NODES)
+    if owed > 0:  # ITK would read that transform as the identity
+        raise InputError(
+            f"{path}: it is cut short: a transform lacks its Parameters or FixedParameters. "
+            "Copy or export it again."
+        )
 
 
 def from_transform(

@@ -146,10 +146,6 @@ def read_structure_set(path: Path, lone_slice_mm: float) -> tuple[list[Contours]
             if polygons_lps_mm:
                 region = by_number[int(item.ReferencedROINumber)]
                 structures.append(_stack(path, region, polygons_lps_mm, lone_slice_mm))
-        if "RTROIObservationsSequence" not in dataset and len(by_number) > len(
-            dataset.ROIContourSequence
-        ):
-            raise InputError(f"{path}: it ends before all its structures do. Copy it again.")
         if not structures:
             raise InputError(f"{path}: it has no closed contours. Export the structures again.")
         return structures, Provenance.of_files(path)

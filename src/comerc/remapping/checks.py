@@ -219,7 +219,7 @@ def check_direction(inputs: Inputs, motion: Motion, matter: Matter, findings: Fi
         return
     given, opposite = (ordered_sum(row) / row.size for row in gaps)
     findings.measured["density_mismatch_g_cm3"] = {"as_given": given, "reversed": opposite}
-    if given > 1.25 * opposite + 1e-4:
+    if given > 1.1 * opposite + 1e-4:
         findings.warnings.append(
             "The registration may point the wrong way. The dose's anatomy differs from the target "
             f"CT by {given:.3g} g/cm3 on average after it, but by {opposite:.3g} with its motion "

@@ -94,7 +94,7 @@ def _blend(backdrop: Backdrop, wash: Volume, scale: Scale, points_mm: Floats) ->
     low, high = backdrop.window
     grey = np.nan_to_num(np.clip((backdrop.image.nearest(points_mm) - low) / (high - low), 0, 1))
     level = np.nan_to_num(wash.nearest(points_mm)) / scale.top
-    opacity = np.where(level >= WASH_FROM, 0.65, 0.0)[..., None]
+    opacity = np.where(level >= WASH_FROM, 0.55, 0.0)[..., None]
     colour = colormaps[scale.colours](level)[..., :3]
     return np.asarray((1 - opacity) * grey[..., None] + opacity * colour).clip(0, 1)
 
