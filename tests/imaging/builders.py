@@ -135,7 +135,9 @@ def ct_series(folder, z_mm=range(31, 58, 3), *, hu=10, series="1.2.3.7", names=N
             "RescaleSlope": 0.5,
             "RescaleIntercept": -1024,
         }
-        dataset = _object(uid.CTImageStorage, "CT", **geometry | _pixels(2 * (values + 1024)) | tags)
+        dataset = _object(
+            uid.CTImageStorage, "CT", **geometry | _pixels(2 * (values + 1024)) | tags
+        )
         save(dataset, folder / (names[index] if names else f"{series}-{index}.dcm"))
     return folder
 

@@ -88,11 +88,15 @@ def test_jpeg_slices_are_decoded_to_the_same_values(tmp_path):
         writer.SetCompressor("JPEG")
         writer.Execute(sitk.ReadImage(str(path)))
     assert b"1.2.840.10008.1.2.4." in next((tmp_path / "jpeg").iterdir()).read_bytes()
-    np.testing.assert_array_equal(read_ct_image(tmp_path / "jpeg").values, read_ct_image(plain).values)
+    np.testing.assert_array_equal(
+        read_ct_image(tmp_path / "jpeg").values, read_ct_image(plain).values
+    )
 
 
 def test_density_is_averaged_after_the_curve_and_padding_is_clamped():
-    stripes = b.image(lambda p: np.where(p[..., 0] % 2 < 1, -3024, 1002), (2, 1, 1), (1, 9, 9), (0.5, 0, 0))
+    stripes = b.image(
+        lambda p: np.where(p[..., 0] % 2 < 1, -3024, 1002), (2, 1, 1), (1, 9, 9), (0.5, 0, 0)
+    )
     dose = read_dose(b.image(1.0, (2, 1, 1), (2, 2, 2), (1, 0, 0)), None)
     mean, covered = mean_density(read_ct_image(stripes), DEFAULT_CURVE, dose.geometry)
     np.testing.assert_allclose(mean.ravel(), [(0.00121 + 1.609) / 2, 0])

@@ -119,7 +119,14 @@ def test_plastimatch_finds_a_written_dose_in_its_place(tmp_path, position):
     dose = read_dose(b.save(b.rt_dose(POSITIONS[position]), tmp_path / "d"), None)
     (tmp_path / "out").mkdir()
     assert_valid(rewritten(dose, tmp_path / "out/dose.dcm"))
-    run("plastimatch", "convert", "--input", tmp_path / "out", "--output-dose-img", tmp_path / "p.mha")
+    run(
+        "plastimatch",
+        "convert",
+        "--input",
+        tmp_path / "out",
+        "--output-dose-img",
+        tmp_path / "p.mha",
+    )
     assert_is_the_ramp(read_dose(tmp_path / "p.mha", None), atol=1e-3)
 
 
@@ -156,7 +163,9 @@ def test_one_frame_with_a_longer_offset_vector(tmp_path):
 
 
 def test_uneven_frames_keep_their_positions(tmp_path):
-    dose = read_dose(b.save(b.rt_dose(GridFrameOffsetVector=[0, 2, 4, 8, 12]), tmp_path / "d"), None)
+    dose = read_dose(
+        b.save(b.rt_dose(GridFrameOffsetVector=[0, 2, 4, 8, 12]), tmp_path / "d"), None
+    )
     assert dose.geometry.grid.axes[2].edges_mm.tolist() == [34, 36, 38, 41, 45, 49]
 
 

@@ -28,7 +28,9 @@ def shear(points):
 
 def tilted_field():
     tilt = b.rotation((1, 1, 0.5), 35)
-    return b.image(shear, origin=np.array([-4, 27, 43]) - tilt @ (50, 50, 50), direction=tilt, **WIDE)
+    return b.image(
+        shear, origin=np.array([-4, 27, 43]) - tilt @ (50, 50, 50), direction=tilt, **WIDE
+    )
 
 
 def spline():
