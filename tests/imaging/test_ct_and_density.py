@@ -1,8 +1,9 @@
 import numpy as np
+import pydicom
 import pytest
-import SimpleITK as sitk  # noqa: N813
 from hypothesis import given
 from hypothesis import strategies as st
+from pydicom.data import get_testdata_file
 
 from comerc.errors import InputError
 from comerc.imaging.density import DEFAULT_CURVE, mean_density, read_density_curve
@@ -76,20 +77,18 @@ def test_a_slice_that_does_not_fit_is_refused(tmp_path, odd_slice, words):
         read_ct_image(tmp_path)
 
 
-def test_jpeg_slices_are_decoded_to_the_same_values(tmp_path):
-    plain = b.ct_series(tmp_path / "plain", hu=sloping_hu, RescaleSlope=1)
-    (tmp_path / "jpeg").mkdir()
-    for path in plain.iterdir():
-        writer = sitk.ImageFileWriter()
-        writer.KeepOriginalImageUIDOn()
-        writer.SetImageIO("GDCMImageIO")
-        writer.SetFileName(str(tmp_path / "jpeg" / path.name))
-        writer.UseCompressionOn()
-        writer.SetCompressor("JPEG")
-        writer.Execute(sitk.ReadImage(str(path)))
-    assert b"1.2.840.10008.1.2.4." in next((tmp_path / "jpeg").iterdir()).read_bytes()
+def test_slices_that_pydicom_cannot_decode_give_the_same_values(tmp_path):
+    packed, plain = (
+        pydicom.dcmread(get_testdata_file(name, download=False))
+        for name in ("MR_small_jpeg_ls_lossless.dcm", "MR_small.dcm")
+    )
+    packed.Modality, packed.RescaleSlope, packed.RescaleIntercept = "CT", 2, -1024
+    packed.SOPClassUID = packed.file_meta.MediaStorageSOPClassUID = pydicom.uid.CTImageStorage
+    for z in (0, 3):
+        packed.ImagePositionPatient = [0, 0, z]
+        packed.save_as(tmp_path / str(z))
     np.testing.assert_array_equal(
-        read_ct_image(tmp_path / "jpeg").values, read_ct_image(plain).values
+        read_ct_image(tmp_path).values[..., 1].T, 2 * plain.pixel_array - 1024
     )
 
 

@@ -43,7 +43,8 @@ def test_an_undefined_region_in_air_borrows_the_nearest_motion_and_says_so():
         push=b.image(lambda p: np.where(p[..., :1] < -9, np.nan, (0, 3, 0))),
     )
     assert case.motion(np.array([[-10.0], [20], [35]])).T.tolist() == [[-10, 23, 35]]
-    assert "does not cover 30 dose voxel(s)" in case.warnings[0]
+    assert "The field does not cover" in case.warnings[0]
+    assert 30 <= case.measured["beyond_field"]["voxels"] <= 60  # and some that touch those 30
 
 
 @pytest.mark.parametrize("direction", ["push", "pull"])

@@ -44,10 +44,8 @@ def test_a_structure_that_leaves_the_grid_is_reported():
     assert half["after"]["covered_share"] == pytest.approx(0.5, abs=0.005)
     assert half["after"]["by_volume_gy"]["d95"] == pytest.approx(10)
     assert away["before"] is None
-    assert ["'half'" in result.warnings[0], "0% of the structure 'away'" in result.warnings[1]] == [
-        1,
-        1,
-    ]
+    assert "'half'" in result.warnings[0]
+    assert "Only 0% of the structure 'away'" in result.warnings[1]
 
 
 @b.needs_data
@@ -60,18 +58,9 @@ def test_against_the_analytic_phantom(shape, dose, gradient):
     exact = rows[f"{shape}_30_0", gradient]
     dose_path = folder / f"Linear_{dose}_3mm_Aligned.dcm"
     (ours,) = histograms(dose_path, folder / f"{shape}_30_0.dcm").values()
-    print(
-        "AG",
-        shape,
-        dose,
-        ours.volume_cm3 / float(exact["volume_cc"]),
-        ours.by_volume_gy,
-        exact,
-        ours.covered_share,
-    )
-    assert ours.volume_cm3 == pytest.approx(float(exact["volume_cc"]), rel=0.02)
-    assert ours.by_volume_gy["mean"] == pytest.approx(float(exact["mean_cgy"]) / 100, abs=0.1)
-    assert ours.by_volume_gy["d95"] == pytest.approx(float(exact["d95_cgy"]) / 100, abs=0.3)
+    assert ours.volume_cm3 == pytest.approx(float(exact["volume_cc"]), rel=0.016)
+    assert ours.by_volume_gy["mean"] == pytest.approx(float(exact["mean_cgy"]) / 100, abs=0.01)
+    assert ours.by_volume_gy["d95"] == pytest.approx(float(exact["d95_cgy"]) / 100, abs=0.13)
 
 
 @b.needs_data
@@ -93,7 +82,6 @@ def test_against_eclipses_table():
             "d2": np.interp(-2, -percent, dose_gy),
         }
         volume_cm3 = float(headings[2 * index + 1].split()[-2])
-        print(
-            "AG", name, ours.volume_cm3, volume_cm3, ours.by_volume_gy, theirs, ours.covered_share
-        )
-        assert ours.by_volume_gy == pytest.approx(theirs, abs=5)
+        assert ours.volume_cm3 == pytest.approx(volume_cm3, rel=0.014)
+        for statistic, within_gy in (("mean", 0.15), ("d95", 0.13), ("d2", 0.04)):
+            assert ours.by_volume_gy[statistic] == pytest.approx(theirs[statistic], abs=within_gy)

@@ -170,7 +170,8 @@ def _closed_polygons(path: Path, item: Dataset) -> list[Floats]:
 
 
 def _stack(path: Path, region: Dataset, polygons_lps_mm: list[Floats], lone_mm: float) -> Contours:
-    name = str(region.get("ROIName") or f"ROI {region.ROINumber}")
+    given = region.get("ROIName") or f"ROI {region.ROINumber}"
+    name = given if isinstance(given, str) else "\\".join(given)  # DICOM splits at a backslash
     normal = max(map(_area_vector_mm2, polygons_lps_mm), key=np.linalg.norm)
     normal = normal / np.linalg.norm(normal)
     across = np.cross(normal, np.eye(3)[np.argmin(np.abs(normal))])

@@ -1,5 +1,7 @@
 """Put an abstention into words: which bound failed, where in the patient, and what to try."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from comerc.imaging.geometry import position_text
@@ -33,7 +35,11 @@ def failing_bounds(case: Case, outcome: Outcome) -> tuple[Reason, ...]:
             f"At level {trial.level} the {endpoint} bound is {bound_gy:.3g} Gy, above its "
             f"tolerance of {tolerance_gy:.3g} Gy."
         )
-        reasons.append(_located(case, "bound", lead, endpoint, standard, other))
+        reason = _located(case, "bound", lead, endpoint, standard, other)
+        if getattr(trial.signal_gy, endpoint) <= getattr(case.settings.floors_gy, endpoint):
+            remedy = f"No level can give a lower {endpoint} bound. Raise its --tolerance."
+            reason = replace(reason, remedy=remedy)
+        reasons.append(reason)
     return tuple(reasons)
 
 
@@ -104,7 +110,9 @@ def _remedy(case: Case, code: str) -> str:
     if 2 * levels[-1] <= MAX_LEVEL:
         # After a realised violation, the levels that passed once would only pass again.
         ladder = (*levels, 2 * levels[-1]) if code == "bound" else (levels[-1], 2 * levels[-1])
-        ideas.insert(finer, f"sample more finely (--levels {','.join(map(str, ladder))})")
+        ideas.insert(
+            1 if finer else 0, f"sample more finely (--levels {','.join(map(str, ladder))})"
+        )
     ideas.append("set a --tolerance that suits the purpose")
     text = f"{', '.join(ideas[:-1])}, or {ideas[-1]}."
     return text[0].upper() + text[1:]
