@@ -140,6 +140,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
         ("sep=;\r\nGerät 2, 120 kV;\r\n;\r\n" + EUROPEAN + ";\n").encode("cp1252"),
         ("120 kVp head protocol\n\n" + CLEAN).encode(),
         b'"-1000","0,001"\n"0","1,0"\n"1500","1,85"',
+        b"material,density,HU\nair,0.001,-1000\nwater,1,0\nbone,1.85,1500\n",
         b"# falling\n1500 1.85\n0 1\n-1000 1e-3\n",
     ],
 )
@@ -152,7 +153,7 @@ def test_a_spreadsheets_curve_equals_the_clean_one(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("0.001,-1000\n1,0\n", "line 1 gives a density of -1000"),
+        ("-1000,-1\n0,1\n", "line 1 gives a density of -1"),
         ("-1000,1\n0,1000\n", "line 2 gives a density of 1000"),
         ("-1000,0\n0,1\nbone,1.8\n", "line 3"),
         ("-1000,n/a\n0,1\n900,1.8\n", "line 1"),

@@ -249,7 +249,7 @@ def test_a_realised_violation_withholds_a_dose_that_the_bounds_would_release():
 
 
 def test_a_reference_that_fails_its_screens_withholds_the_dose():
-    dose = b.image(lambda p: 1e4 * step(p), size=(4, 1, 1), origin=(-8, 20, 35))
+    dose = b.image(lambda p: 500 * step(p), size=(4, 1, 1), origin=(-8, 20, 35))
     tolerances = dict.fromkeys(ENDPOINTS, 1000)
     shift = sitk.TranslationTransform(3, (0.7, 0.4, 0.9))
     result = remap(dose, push=shift, tolerances_gy=tolerances, check=True)

@@ -45,7 +45,7 @@ DEFAULT_CURVE = DensityCurve(
 
 
 def read_density_curve(path: Path) -> DensityCurve:
-    """Two columns, HU and g/cm3. Titles and headings above the numbers are passed over."""
+    """Two columns of numbers, HU and g/cm3. Titles, headings and labels are passed over."""
     lines: list[int] = []
     points: list[list[float]] = []
     for line, cells in read_rows(path):
@@ -54,7 +54,7 @@ def read_density_curve(path: Path) -> DensityCurve:
         heading = not points and not values
         if heading or filled[0].startswith("#"):
             continue
-        if len(filled) != 2 or len(values) != 2:
+        if len(values) != 2:
             raise InputError(
                 f"{path}: line {line} holds {filled}, not two numbers. "
                 "Give HU in the first column and g/cm3 in the second."
@@ -63,6 +63,8 @@ def read_density_curve(path: Path) -> DensityCurve:
         points.append(values)
     if len(points) < 2:
         raise InputError(f"{path}: it has no curve. Give two or more rows of HU and g/cm3.")
+    if all(0 <= a <= MAX_DENSITY_G_CM3 for a, _ in points) and any(b < -100 for _, b in points):
+        points = [point[::-1] for point in points]  # only HU can be negative
     if points[0][0] > points[-1][0]:
         lines, points = lines[::-1], points[::-1]
     hu, g_cm3 = zip(*points, strict=True)

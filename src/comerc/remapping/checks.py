@@ -187,7 +187,7 @@ def check_inverse(residual_mm: Floats, matter: Matter, findings: Findings) -> No
     worst_mm, limit_mm = float(residual_mm[worst]), MAX_RESIDUAL_VOXELS * voxel_mm
     findings.measured["inversion_residual_mm"] = {
         "max": worst_mm,
-        "rms": (ordered_sum(residual_mm[tissue] ** 2) / np.count_nonzero(tissue)) ** 0.5,
+        "rms": (ordered_sum(residual_mm[tissue] ** 2) / int(tissue.sum())) ** 0.5,
         "limit": limit_mm,
     }
     where_mm = matter.centre_lps_mm(worst)
