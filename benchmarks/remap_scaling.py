@@ -1,6 +1,6 @@
 """Time and peak memory of the whole ``comerc remap`` command as the dose grid grows.
 
-    python benchmarks/remap_scaling.py [--pull] [--threads N] MILLIONS_OF_VOXELS...
+    python benchmarks/remap_scaling.py [--pull] MILLIONS_OF_VOXELS... [OPTIONS OF REMAP]
 
 Each case has a dose, a CT, a displacement field and a target CT on one cubic grid of 2 mm voxels.
 Every size does the same work for each voxel: levels 4 and 8, then the files and the report.
@@ -46,7 +46,7 @@ def measure(side: int, options: list[str]) -> tuple[float, float, float]:
             command = [sys.executable, "-m", "comerc", "remap", *words]
             process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)
-        if status:
+        if os.waitstatus_to_exitcode(status) not in (0, 3):
             sys.exit((folder / "log").read_text())
     per_mib = 2**20 if sys.platform == "darwin" else 2**10
     return time.monotonic() - started_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / per_mib
@@ -57,10 +57,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("millions", type=float, nargs="+")
     parser.add_argument("--pull", action="store_true", help="invert the field first")
-    parser.add_argument("--threads")
-    arguments = parser.parse_args()
-    options = ["--pull" if arguments.pull else "--push", "field.mha"]
-    options += ["--threads", arguments.threads] if arguments.threads else []
+    arguments, passed_on = parser.parse_known_args()
+    options = ["--pull" if arguments.pull else "--push", "field.mha", *passed_on]
     measure(8, options)  # compiles the kernels
     print("".join(f"{name:>22}" for name in ("voxels", "elapsed s", "CPU s", "peak MiB")))
     first = None

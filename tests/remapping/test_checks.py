@@ -142,6 +142,13 @@ def test_an_uneven_target_becomes_even_and_keeps_its_slice_positions(tmp_path):
     assert "unevenly spaced" in case.warnings[0]
 
 
+def test_a_very_fine_target_is_pointed_out_and_refused_if_it_cannot_fit(monkeypatch):
+    assert "24 times smaller" in load(spacing_mm=1).warnings[0]
+    monkeypatch.setattr("comerc.remapping.checks.installed_memory_bytes", lambda: 2**30)
+    with pytest.raises(comerc.InputError, match=r"5,040,000 target voxels.*more than this machine"):
+        load(spacing_mm=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

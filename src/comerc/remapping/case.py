@@ -74,6 +74,7 @@ def load_case(options: Options) -> Case:
     matter = _matter(inputs, options, findings)
     motion = _motion(inputs, matter, findings)
     target = target_geometry(inputs.target, source, motion, options.spacing_mm)
+    checks.check_target_size((inputs.target or inputs.dose).name, source, target, findings)
     if options.spacing_mm is None and not (inputs.target or inputs.dose).geometry.is_even:
         findings.warnings.append(
             "The slices that the result should follow are unevenly spaced, which an image file "

@@ -4,6 +4,8 @@ Each gives its measurements to the certificate. A fault that leaves nothing to c
 a deformation that cannot be trusted is a reason to abstain, and anything less is a warning.
 """
 
+import math
+import os
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,6 +24,7 @@ MAX_ENERGY_SHARE_BEYOND_FIELD = 0.9
 MAX_RESIDUAL_VOXELS = 0.5
 PLAUSIBLE_JACOBIANS = (0.1, 10.0)
 DIRECTION_PROBES = 200_000
+BYTES_PER_SOURCE_VOXEL, BYTES_PER_TARGET_VOXEL = 130, 330
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +205,31 @@ def check_inverse(residual_mm: Floats, matter: Matter, findings: Findings) -> No
         )
     elif worst_mm > INVERSE_AIM_VOXELS * voxel_mm:
         findings.warnings.append(message)
+
+
+def check_target_size(name: str, source: Geometry, target: Geometry, findings: Findings) -> None:
+    """Refuse what cannot fit in this machine, and point out a needlessly fine target."""
+    needed = BYTES_PER_SOURCE_VOXEL * source.grid.size + BYTES_PER_TARGET_VOXEL * target.grid.size
+    cost = f"{target.grid.size:,} target voxels need about {needed / 2**30:.1f} GiB"
+    if needed > installed_memory_bytes():
+        raise InputError(
+            f"{name}: {cost}, more than this machine has. "
+            "Give a coarser --spacing or a smaller --target."
+        )
+    finer = source.spacing_mm.prod() / target.spacing_mm.prod()
+    if finer >= 4:
+        findings.warnings.append(
+            f"The target's voxels are {finer:.0f} times smaller than the dose's, so each gets few "
+            f"points and the bounds are wide; {cost}. --spacing {source.spacing_mm.max():.3g} "
+            "covers the same region at the dose's resolution."
+        )
+
+
+def installed_memory_bytes() -> float:
+    """Infinite where the system does not tell."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def check_direction(inputs: Inputs, motion: Motion, matter: Matter, findings: Findings) -> None:
