@@ -97,7 +97,19 @@ def with_broken_private_tags(dataset, path):
         pydicom.dcmread(path)[0x00091001]
 
 
-ODDITIES = [big_endian, run_length_encoded, bare, without_plan_or_uids, with_broken_private_tags]
+def with_a_malformed_date(dataset, path):
+    dataset.StudyDate = "20200101"
+    path.write_bytes(b.save(dataset, path).read_bytes().replace(b"20200101", b"1/1/2020"))
+
+
+ODDITIES = [
+    with_a_malformed_date,
+    big_endian,
+    run_length_encoded,
+    bare,
+    without_plan_or_uids,
+    with_broken_private_tags,
+]
 
 
 @pytest.mark.parametrize("store", ODDITIES)

@@ -83,7 +83,9 @@ def find_object(path: Path, modality: str) -> Path:
         found = [file for file, _ in headers_in(path, modality)]
         if len(found) == 1:
             return found[0]
-        listed = ", ".join(file.name for file in found[:6]) or "none"
+        if not found:
+            raise InputError(f"{path}: no file directly in it is {kind}. Name the file to use.")
+        listed = ", ".join(file.name for file in found[:6])
         raise InputError(
             f"{path}: {len(found)} files in it are {kind} ({listed}). Name the file to use."
         )

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from pydicom import Dataset, FileMetaDataset, uid
+from pydicom import DataElement, Dataset, FileMetaDataset, config, uid
+from pydicom.datadict import dictionary_VR
 from pydicom.tag import Tag
 from pydicom.valuerep import format_number_as_ds
 
@@ -161,7 +162,7 @@ def rt_dose_bytes(dose_gy: Image, identity: DoseIdentity, *, key: str, descripti
     dose_tags = identity.dose_tags or Dataset()
     owner = identity.target_tags or dose_tags
     for keyword in (*dicom.PATIENT_TAGS, *dicom.STUDY_TAGS):
-        setattr(dataset, keyword, str(owner.get(keyword, "")))
+        dataset.add(_inherited(owner, keyword))
     dataset.StudyInstanceUID = owner.get("StudyInstanceUID") or derived_uid(key, "study")
 
     dataset.DoseUnits, dataset.DoseType = "GY", dose_tags.get("DoseType", "PHYSICAL")
@@ -177,6 +178,16 @@ def rt_dose_bytes(dose_gy: Image, identity: DoseIdentity, *, key: str, descripti
         used = [reference_to(*identity.registration)] if identity.registration else []
         dataset.ReferencedSpatialRegistrationSequence = used
     return file_bytes(dataset)
+
+
+def _inherited(owner: Dataset, keyword: str) -> DataElement:
+    """A malformed value is left empty, which DICOM allows, unless it identifies the patient."""
+    text, representation = str(owner.get(keyword, "")), dictionary_VR(keyword)
+    mode = config.IGNORE if keyword in ("PatientName", "PatientID") else config.RAISE
+    try:
+        return DataElement(keyword, representation, text, validation_mode=mode)
+    except ValueError:
+        return DataElement(keyword, representation, "")
 
 
 def _add_grid(dataset: Dataset, dose_gy: Image) -> None:

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from comerc.imaging.geometry import Geometry
 from comerc.imaging.volume import Provenance, Volume
@@ -103,7 +104,8 @@ def colour_bar(scale: Scale) -> str:
     """The scale that a row of planes shares."""
     figure = Figure(figsize=(3.6, 0.62))
     colours = ScalarMappable(Normalize(0, scale.top), scale.colours)
-    figure.colorbar(colours, cax=figure.subplots(), orientation="horizontal", label=scale.label)
+    axes, ticks = figure.subplots(), MaxNLocator(4)
+    figure.colorbar(colours, cax=axes, orientation="horizontal", label=scale.label, ticks=ticks)
     return data_uri(figure)
 
 

@@ -154,8 +154,8 @@ def dicom_warnings(identity: DoseIdentity) -> list[str]:
     warnings = []
     if not identity.has_plan:
         warnings.append(
-            "DICOM demands a plan reference and the input dose has none, so the RT Dose refers to "
-            "a plan that does not exist."
+            "DICOM demands a plan reference and the input dose has none, so the RT Dose is "
+            "labelled as the PLAN dose of a plan that does not exist."
         )
     if not identity.frame_uid:
         warnings.append(
