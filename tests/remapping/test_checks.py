@@ -79,9 +79,10 @@ def test_an_inverse_that_does_not_fit_means_abstain(monkeypatch):
         x = points[..., 2] + 1
         return np.stack([0 * x, 0 * x, -0.8 * (x % 4)], axis=-1)
 
-    assert load(pull=b.image(steps, **FINE)).obstacles == ()
+    inputs = {"dose": b.image(b.ramp, size=(2, 2, 3)), "pull": b.image(steps, **FINE)}
+    assert load(**inputs).obstacles == ()
     monkeypatch.setattr("comerc.remapping.motion.INVERSE_NODE_BUDGET", 0)
-    (reason,) = load(pull=b.image(steps, **FINE)).obstacles
+    (reason,) = load(**inputs).obstacles
     assert reason.code == "inversion"
 
 

@@ -41,7 +41,9 @@ def remap(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_figures(monkeypatch):
+    """Drawing takes most of a small run's time. The example's tests do draw."""
     monkeypatch.setattr("comerc.remapping.figures.data_uri", lambda _: "data:,")
+    monkeypatch.setattr("comerc.remapping.figures.PLANE_PIXELS", 8)
 
 
 def contents(folder="out"):
@@ -195,14 +197,14 @@ def test_a_run_that_is_stopped_leaves_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == [dose]
 
 
-def test_a_damaged_file_gets_exactly_one_message(tmp_path):
-    dose = b.write(b.image(1.0), tmp_path / "d.mha")
+def test_a_damaged_file_gets_exactly_one_message(remap, capfd):
+    dose = b.write(b.image(1.0), Path("d.mha"))
     dose.write_bytes(dose.read_bytes()[:-99])
-    words = ["--dose", dose, "--uniform-density", 1, "--prescription", 1, "--out", tmp_path / "out"]
-    refusal = comerc("remap", *words)
-    assert refusal.returncode == 2
-    assert re.fullmatch(r"Error: .*d\.mha: .*cut short.*copy it again\.\n", refusal.stderr)
-    assert list(tmp_path.iterdir()) == [dose]
+    refusal = remap("--dose", dose)
+    assert refusal.exit_code == 2
+    assert re.fullmatch(r"Error: d\.mha: .*cut short.*copy it again\.\n", refusal.stderr)
+    assert capfd.readouterr().err == ""  # where ITK would complain
+    assert not Path("out").exists()
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -221,6 +223,7 @@ def test_a_fold_gets_a_certificate_and_a_report(remap):
     assert b"folds tissue over" in contents()["report.html"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_structure_names_stay_plain_text(remap):
     names = ["<b>PTV</b>", "=1+1", "$\\oops$ 肺", "{{ 7*7 }}"]
     b.save(b.structure_set({name: [b.square(3, 43)] for name in names}), Path("rs.dcm"))
