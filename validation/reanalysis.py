@@ -332,3 +332,145 @@ def derive(root: Path) -> tuple[Derived, Json]:
         analysis["multiplier"] = None if math.isnan(multiplier) else multiplier
         derived[cohort], digests[cohort] = (analysis, table), digest(records)
     return derived, digests
+
+
+def flatten(value: Json, prefix: str = "") -> Json:
+    """Key the leaves of nested objects by their dotted paths."""
+    leaves: Json = {}
+    for key, item in value.items():
+        nested = isinstance(item, dict) and item
+        leaves |= flatten(item, f"{prefix}{key}.") if nested else {f"{prefix}{key}": item}
+    return leaves
+
+
+def differences(place: str, ours: Json, theirs: Json) -> Iterator[str]:
+    """Name every field that the two sides do not hold alike."""
+    for field in sorted(ours.keys() | theirs.keys()):
+        left, right = ours.get(field, ABSENT), theirs.get(field, ABSENT)
+        if not same(left, right):
+            yield f"{place} {field}: reanalysis {json.dumps(left)}, official {json.dumps(right)}"
+
+
+def cell_value(text: str) -> float | str:
+    """Read a cell as a number where it is one. Python's parser is exact; pandas' is not."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def table_differences(path: Path, table: pd.DataFrame) -> Iterator[str]:
+    """Compare a case table with the official one, cell by cell."""
+    try:
+        cells = pd.read_csv(io.BytesIO(read_bytes(path)), header=None, dtype=str, na_filter=False)
+    except ValueError as error:
+        raise InputError(f"{path}: not a UTF-8 CSV table ({str(error).strip()})") from error
+    header, *rows = cells.to_numpy().tolist()
+    if header[0] != "case_id" or len(set(header)) < len(header):
+        raise InputError(f"{path}: the columns must be distinct and start with case_id")
+    official = {
+        row[0]: dict(zip(header[1:], map(cell_value, row[1:]), strict=True)) for row in rows
+    }
+    if [row[0] for row in rows] != sorted(official):
+        yield f"{path.name} case_id: the official rows are repeated or out of id order"
+    ours: Json = {str(case_id): row for case_id, row in table.to_dict("index").items()}
+    for case_id in sorted(ours.keys() | official.keys()):
+        if case_id in ours and case_id in official:
+            yield from differences(f"{path.name} {case_id}", ours[case_id], official[case_id])
+        else:
+            side = "reanalysis" if case_id in ours else "official table"
+            yield f"{path.name} {case_id} case_id: only in the {side}"
+
+
+def compare(root: Path, derived: Derived) -> tuple[list[str], int]:
+    """Return the disagreements with analyses/, those of cases first, and the values compared."""
+    of_cases: list[str] = []
+    of_cohorts: list[str] = []
+    compared = 0
+    for cohort, (analysis, table) in derived.items():
+        ours, theirs = flatten(analysis), flatten(read_json(root / f"analyses/{cohort}.json"))
+        if ours["complete"] != theirs.get("complete", ours["complete"]):
+            # One side has no rates, which "complete" says; listing each would bury the cause.
+            ours = {field: value for field, value in ours.items() if field in theirs}
+            theirs = {field: theirs[field] for field in ours}
+        elif table is not None:
+            of_cases += table_differences(root / f"analyses/{cohort}_cases.csv", table)
+            compared += table.size
+        of_cohorts += differences(f"{cohort}.json", ours, theirs)
+        compared += len(ours)
+    return of_cases + of_cohorts, compared
+
+
+def reanalyse(root: Path) -> Json:
+    """Derive, compare, and return the result in the form in which it is stored."""
+    try:
+        derived, digests = derive(root)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise InputError(f"{root / 'MANIFESTS'}: not in the locked form ({error!r})") from error
+    disagreements, compared = compare(root, derived)
+    analyses = {cohort: analysis for cohort, (analysis, _) in derived.items()}
+    valid = sum(analysis["valid"] for analysis in analyses.values())
+    return {
+        "format": "comerc-validation-reanalysis",
+        "format_version": 1,
+        "title": "Independent reanalysis",
+        "command": "sh scripts/python.sh validation/reanalysis.py",
+        "passed": not disagreements,
+        "summary": f"Separately written code derives the verdict {analyses['primary']['verdict']} "
+        f"from {valid} valid records. Compared exactly with the official analyses, "
+        f"{len(disagreements)} of {compared:,} values differ.",
+        "details": {
+            "analyses": analyses,
+            "disagreements": disagreements,
+            "values_compared": compared,
+            "valid_records_sha256": digests,  # shows even a change that moves no statistic
+        },
+    }
+
+
+def report(root: Path, out: Path | None) -> int:
+    """Print the outcome, then write it to `out` or check it against the stored result."""
+    result = reanalyse(root)
+    content, disagreements = stored_form(result), result["details"]["disagreements"]
+    print(result["summary"], *disagreements[:SHOWN_DISAGREEMENTS], sep="\n")
+    if len(disagreements) > SHOWN_DISAGREEMENTS:
+        print(f"... and {len(disagreements) - SHOWN_DISAGREEMENTS} more; --out FILE lists all.")
+    if out is not None:
+        with out.open("xb") as file:
+            file.write(content)
+        print(f"Wrote {out}.")
+        return int(not result["passed"])
+    if not (root / STORED).exists():
+        print(f"There is no {STORED} for the result to be identical to; --out FILE writes one.")
+        return 1
+    if read_bytes(root / STORED) == content:
+        print(f"The result is byte-identical to {STORED}.")
+        return int(not result["passed"])
+    print(f"The result is NOT byte-identical to {STORED}; write it with --out FILE and diff them.")
+    return 1
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    here = Path(__file__).resolve().parents[1]
+    parser.add_argument(
+        "root", metavar="ROOT", nargs="?", type=Path, default=here, help="default: this archive"
+    )
+    parser.add_argument("--out", metavar="FILE", type=Path, help="write the result to a new file")
+    args = parser.parse_args(argv)
+    if args.out is not None and (args.out.exists() or not args.out.parent.is_dir()):
+        message = f"{args.out}: give --out a new file in an existing folder."
+    else:
+        try:
+            return report(args.root, args.out)
+        except InputError as error:
+            message = f"{error}. Give the root of an intact archive, or restore the file."
+        except OSError as error:
+            message = f"{error.filename}: {error.strerror}. Check the path and its permissions."
+    print(f"error: {message}", file=sys.stderr)
+    return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())
