@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -55,6 +56,12 @@ def pristine(tmp_path_factory):
         shutil.copyfile(ROOT / path, copy / path)
     copy.rehash()
     return copy
+
+
+@pytest.fixture
+def own_python(monkeypatch):
+    """The scripts use this Python instead of building an environment."""
+    monkeypatch.setenv("COMERC_PYTHON", sys.executable)
 
 
 @pytest.fixture

@@ -32,12 +32,6 @@ def records_in(out):
     return sorted(out.glob("records/*/*.json"))
 
 
-@pytest.fixture
-def own_python(monkeypatch, tmp_path_factory):
-    monkeypatch.setenv("COMERC_PYTHON", sys.executable)
-    monkeypatch.setenv("COMERC_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
-
-
 @pytest.mark.usefixtures("own_python")
 def test_the_reproduction_script_works_from_anywhere_and_writes_only_its_tree(archive, tmp_path):
     before = archive.snapshot()

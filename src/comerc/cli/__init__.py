@@ -15,6 +15,7 @@ COMMANDS = {
     "verify": "Check an archive's hashes, seals, schemas and decisions.",
     "reproduce": "Rebuild the analyses from the records and compare them.",
     "recompute": "Compute every case again from its seed and compare.",
+    "export": "Write the archive as a ZIP file for a public repository.",
 }
 
 
