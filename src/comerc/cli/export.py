@@ -43,7 +43,8 @@ def command(
     refuse_inside_archive(out)
     if os.path.lexists(out) and not overwrite:
         raise InputError(f"{out}: already exists. Choose another name, or add --overwrite.")
-    key = key_path and load_key(key_path, _ask_passphrase if sys.stdin.isatty() else None)
+    ask = _ask_passphrase if sys.stdin.isatty() else None
+    key = load_key(key_path, ask) if key_path else None
     content = deposit(find_archive(archive), bagit=bagit, key=key)
     write_atomically(out, content, overwrite=overwrite)
     click.echo(
