@@ -1,6 +1,10 @@
 """Every file that follows from the records alone, as bytes keyed by its path in the archive."""
 
+import json
+
 from comerc.archive.records import StudyRecords
+from comerc.audit.cases import decide_study
+from comerc.audit.catalogue import descriptive_files
 from comerc_frozen.analysis import analyse_calibration, analyse_primary, analyse_shifted
 from comerc_frozen.stable import json_bytes
 
@@ -18,5 +22,11 @@ def official_analyses(records: StudyRecords, root_seed: str) -> dict[str, bytes]
 
 
 def all_analyses(records: StudyRecords, root_seed: str) -> dict[str, bytes]:
-    """The sealed analyses, and the descriptive tables made after the lock."""
-    return official_analyses(records, root_seed)
+    """The sealed analyses, and the descriptive tables made after the lock.
+
+    If a phase is incomplete, there are only the former.
+    """
+    files = official_analyses(records, root_seed)
+    summaries = {cohort: json.loads(files[f"analyses/{cohort}.json"]) for cohort in records}
+    study = decide_study(records, summaries)
+    return files | descriptive_files(study) if study else files

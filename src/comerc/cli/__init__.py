@@ -15,6 +15,8 @@ COMMANDS = {
     "verify": "Check an archive's hashes, seals, schemas and decisions.",
     "reproduce": "Rebuild the analyses from the records and compare them.",
     "recompute": "Compute every case again from its seed and compare.",
+    "case": "Compute one case again and explain its decision.",
+    "report": "Check the archive and write the study as one HTML page.",
     "export": "Write the archive as a ZIP file for a public repository.",
 }
 

@@ -1,0 +1,27 @@
+"""The words in which stored names are shown to a reader."""
+
+_LABELS = {
+    "global_rmse": "Global RMSE",
+    "high_gradient_rmse": "High-gradient RMSE",
+    "density_gradient_rmse": "Density-gradient RMSE",
+    "max_abs": "Maximum error",
+    "release_8": "Release at level 8",
+    "release_16": "Release at level 16",
+    "abstain": "ABSTAIN",
+    "always_8": "Always level 8",
+    "always_16": "Always level 16",
+    "comerc": "CoMERC",
+    "radial_bump+radial_bump": "Two radial bumps",
+}
+
+
+def label(name: str) -> str:
+    """An endpoint, action, strategy, family, cohort or figure, as it starts a sentence."""
+    if name.startswith(("table_", "figure_")):
+        return name.replace("_", " ").title()
+    return _LABELS.get(name) or name.replace("_", " ").replace("+", " + ").capitalize()
+
+
+def inline(name: str) -> str:
+    """The same, inside a sentence."""
+    return label(name)[0].lower() + label(name)[1:]

@@ -1,0 +1,44 @@
+"""``comerc report``."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from comerc.archive.study import find_archive
+from comerc.cli.options import PATH, archive_option
+from comerc.cli.outputs import check_output, overwrite_option
+from comerc.files import write_atomically
+
+
+@click.command("report")
+@click.argument("out", type=PATH, metavar="OUT.html")
+@overwrite_option
+@archive_option
+def command(out: Path, overwrite: bool, archive: Path | None) -> None:
+    """Check the archive and write the study as one page that needs no network.
+
+    The page has the integrity as checked now, the verdict and gates, every table beside the
+    paper's, the figures, the validations and all the cases. For an archive that fails its checks
+    the page is still written and says so, and the exit status is 1.
+    """
+    check_output(out, ["html", "htm"], overwrite=overwrite)
+    from comerc.audit.findings import examine
+    from comerc.audit.report import study_report
+
+    archive = find_archive(archive)
+    click.echo(f"Checking {archive}", err=True)
+    findings = examine(archive)
+    write_atomically(out, study_report(findings), overwrite=overwrite)
+    remedy = " (the page lists the causes)" if findings.exit_status else ""
+    results = [each.result for each in findings.validations if each.result]
+    failed = sum(result["passed"] is False for result in results)
+    rows = {
+        "Package integrity": findings.integrity + remedy,
+        "Study verdict": findings.verification.verdict if findings.analyses else "not derived",
+        "Validations": f"{len(results)} of {len(findings.validations)} stored, {failed} failed",
+        "Written to": out,
+    }
+    for name, value in rows.items():
+        click.echo(f"{name + ':':<20}{value}")
+    sys.exit(findings.exit_status)
