@@ -17,6 +17,13 @@ from comerc_frozen.stable import Floats
 _NOT_ELIGIBLE = "#c9ced2"
 
 
+def _body_limits_mm(cube: Floats, grid: Grid, dimension: int) -> tuple[float, float]:
+    """From a cell before the first eligible one to a cell after the last."""
+    cells, axis = np.nonzero(np.isfinite(cube))[dimension], grid.axes[dimension]
+    low, high = max(cells.min() - 1, 0), min(cells.max() + 2, axis.cells)
+    return float(axis.edges_mm[low]), float(axis.edges_mm[high])
+
+
 def _plane(
     axes: Axes,
     cube: Floats,
@@ -32,6 +39,7 @@ def _plane(
     centre_mm = [axis.centres_mm[index] for axis, index in zip(grid.axes, cell, strict=True)]
     for colour, width in (("white", 2.2), (BLACK, 0.9)):
         axes.plot(centre_mm[across], centre_mm[up], "o", ms=9, mfc="none", mec=colour, mew=width)
+    axes.set(xlim=_body_limits_mm(cube, grid, across), ylim=_body_limits_mm(cube, grid, up))
     axes.set(aspect="equal", facecolor=_NOT_ELIGIBLE, xlabel=f"{'xyz'[across]} (mm)")
     axes.set_ylabel(f"{'xyz'[up]} (mm), at {'xyz'[normal]} = {centre_mm[normal]:.1f}")
     return mesh
