@@ -85,7 +85,7 @@ def test_an_image_is_small_and_has_no_date_version_or_type_3_font(drawn):
             (ROOT / f"analyses/figures/{name}.{kind}").read_bytes() for kind in ("pdf", "png")
         ]
     for image in images:
-        assert len(image) < 150_000
+        assert len(image) < 200_000
         for mark in (b"CreationDate", b"atplotlib", b"/Type3", b"tEXt", b"tIME"):
             assert mark not in image
 

@@ -19,8 +19,8 @@ _REASONS = {
     "sets. Without the paper's cases the two causes cannot be told apart. Neither value carries "
     "over to another population.",
     "Coverage.": "The method aims at {expected:.2%} on average, whatever the generator. Ours is "
-    "{ours[coverage]:.2%} and the paper's {paper[coverage]:.2%}. A correct implementation covers at "
-    "least our {ours[covered]} cases in {ours[chance]:.0%} of studies, and at least the paper's "
+    "{ours[coverage]:.2%} and the paper's {paper[coverage]:.2%}. A correct implementation covers "
+    "at least our {ours[covered]} cases in {ours[chance]:.0%} of studies, and at least the paper's "
     "{paper[covered]} in {paper[chance]:.1%} (the count is beta-binomial). So the paper's coverage "
     "is unusually high, as when a calibration set happens to give a large multiplier, and is not "
     "the figure to expect. This is also why our Table S11 is longer.",
@@ -28,6 +28,10 @@ _REASONS = {
     "the paper's mix of actions. That likeness is by design and confirms nothing; coverage and "
     "violations are the evidence. A smaller multiplier gives smaller bounds, and so more releases "
     "at level 8, fewer abstentions and less work.",
+    "Shifted cohort.": "We have {ours[shifted][violations]} violations in "
+    "{ours[shifted][released]} releases, the paper {paper[shifted][violations]} in "
+    "{paper[shifted][released]}. Our upper limit is {ours[shifted][violation_upper]:.1%}, so the "
+    "two agree. Neither shows that the guarantee carries over to a shifted generator.",
     "Score drivers.": "The maximum error drives {ours[driver_max_abs]} of our primary scores and "
     "{paper[driver_max_abs]} of the paper's. It is the commonest driver in both. The shares depend "
     "on the fields, and the paper does not print its rule for assigning a driver.",
@@ -38,8 +42,8 @@ _REASONS = {
     "a cell with a very different dose. The paper does not say whether it interpolates. The "
     "four bounds do not cover these summaries.",
     "Conservation.": "Our largest relative gap is {ours[conservation]:.1e}, the paper's "
-    "{paper[conservation]:.1e}. Both are rounding error. We multiply whole counts by cell totals "
-    "and take exact sums, which rounds less often than adding point by point.",
+    "{paper[conservation]:.1e}. Both are rounding error. Ours is small because we multiply "
+    "whole counts by cell totals, and total them with exact sums.",
 }
 
 
@@ -49,6 +53,7 @@ def _figures(summaries: Document, tables: Mapping[str, list[Document]]) -> Docum
     design = (cases, calibration["rank"], calibration["valid"])
     return {
         "multiplier": calibration["multiplier"],
+        "shifted": summaries["shifted"],
         "covered": covered,
         "coverage": covered / cases,
         "chance": chance_of_covering(range(covered, cases + 1), *design),
