@@ -57,6 +57,12 @@ def test_figure_s1_has_229_of_240_scores_up_to_the_multiplier(drawn, multiplier)
     assert sum(bar.get_height() for bar in bars if bar.get_center()[0] < multiplier) == 229
 
 
+def test_figure_s1_has_a_bar_for_a_wild_score(analyses):
+    data = json.loads(analyses[figure_path("figure_s1")])
+    data["scores"][-1] = 1e12
+    assert sum(bar.get_height() for bar in draw("figure_s1", data).axes[0].patches) == 240
+
+
 def test_figure_s2_has_four_points_for_each_release(drawn, analyses):
     axes = drawn("figure_s2").axes[0]
     shares = np.concatenate([each.get_offsets()[:, 0] for each in axes.collections[::2]])

@@ -12,7 +12,7 @@ from support import ROOT
 TEXT = ROOT.parent / "shared/paper.txt"
 # Where each table's figures are printed, and the words that follow them.
 PASSAGES = {
-    "table_2": ("The complete primary cohort contained", "**A Coverage"),
+    "table_2": ("The complete primary cohort contained", "Release rates ranged"),
     "table_s3": ("Table S3. Dataset", "**S8."),
     "table_s5": ("Table S5. Post-lock", "*Abbreviations"),
     "table_s9": ("**Table S9.", "Cells report"),
@@ -38,7 +38,10 @@ def test_the_papers_counts_give_its_limits_and_totals():
 @pytest.mark.parametrize("name", PASSAGES)
 def test_every_number_is_printed_in_the_papers_table(name):
     start, end = PASSAGES[name]
-    passage = TEXT.read_text(encoding="utf-8").partition(start)[2].partition(end)[0]
+    text = TEXT.read_text(encoding="utf-8")
+    passage = text.partition(start)[2].partition(end)[0]
+    if name == "table_s10":  # one of our rows is from the paper's text under its Table S5
+        passage += re.search(r"Among the 210 cases.*?tolerance", text)[0]
     passage = re.sub(r"(?<=\d),(?=\d{3})", "", passage).replace(" x 10^", "e")
     printed = {
         float(number + "e-2" * bool(percent))

@@ -4,12 +4,15 @@ import hashlib
 import json
 import re
 import shutil
+from datetime import UTC, datetime
 
 import pytest
 from click.testing import CliRunner
 
+from comerc.archive.study import verifier
 from comerc.audit.beside import read_summaries, read_table
-from comerc.audit.findings import examine, read_validation
+from comerc.audit.findings import Findings, examine, read_validation
+from comerc.audit.report import study_report
 from comerc.cli import main
 from support import ROOT, needs, run
 
@@ -69,7 +72,8 @@ def test_each_claim_names_a_file_and_a_script_that_exist(written):
     assert scripts and all((ROOT / name).is_file() for name in scripts)
 
 
-def test_an_altered_record_gives_a_page_that_says_so(copy_study, tmp_path):
+def test_an_altered_record_gives_a_page_that_says_so(copy_study, tmp_path, monkeypatch):
+    monkeypatch.setattr("comerc.audit.report.data_uri", lambda figure, dpi: "")  # saves seconds
     archive = copy_study(tmp_path / "archive")
     path = archive / "records/primary/R001-P0007.json"
     record = json.loads(path.read_bytes())
@@ -80,6 +84,20 @@ def test_an_altered_record_gives_a_page_that_says_so(copy_study, tmp_path):
     assert (result.exit_code, "FAILED" in result.stdout) == (1, True)
     assert "Package integrity: FAILED" in page and "from these unverified records" in page
     assert "<code>records/primary/R001-P0007.json</code>" in page and "banner good" not in page
+
+
+def test_results_too_damaged_to_show_are_left_out(analyses):
+    failed = verifier().Report(root="archive")
+    failed.fail("changed", "records/primary/R001-P0007.json")
+    findings = Findings(
+        checked_at=datetime.now(UTC),
+        verification=failed,
+        analyses=analyses | {"analyses/figures/figure_1.json": b"{}"},
+        stale=[],
+        validations=[],
+    )
+    page = study_report(findings).decode()
+    assert "Package integrity: FAILED" in page and "Study verdict: not derived" in page
 
 
 def test_an_edited_table_fails_even_under_a_fresh_manifest(copy_study, tmp_path):
@@ -233,3 +251,5 @@ class TestInChromium:
         page.emulate_media(media="screen")
         text = run("pdftotext", tmp_path / "report.pdf", "-").stdout
         assert width <= 672 and len(set(re.findall(r"R001-[CPS]\d{4}", text))) == 760
+        pages = [each for each in text.split("\f") if len(re.findall(r"R001-[CPS]", each)) > 40]
+        assert pages and all("Score driver, level" in each for each in pages)

@@ -137,7 +137,7 @@ _DIAGNOSTICS = {
 
 def _mechanism(ours: list[Document]) -> Shown:
     def texts(rows: list[Document]) -> dict[str, str]:
-        forms = {True: "{value:.4f}", False: "{value}/{out_of}"}
+        forms = {True: "{value:.5g}", False: "{value}/{out_of}"}
         return {row["diagnostic"]: forms[row["out_of"] is None].format(**row) for row in rows}
 
     theirs = texts(paper_table("table_s10"))

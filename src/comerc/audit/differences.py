@@ -12,7 +12,7 @@ from comerc.audit.statistics import chance_of_covering
 from comerc_frozen.stable import Document
 
 _REASONS = {
-    "Other cases.": "The paper publishes neither its seeds nor its density and dose fields. We "
+    "Other cases.": "The paper publishes neither its cases nor its density and dose fields. We "
     "built our own generators within its ranges, so no count or grid size should match exactly.",
     "Multiplier.": "Ours is {ours[multiplier]:.3f}, the paper's {paper[multiplier]:.3f}. It is an "
     "upper quantile of the scores, so it depends on the fields and varies between calibration "
@@ -31,7 +31,7 @@ _REASONS = {
     "Shifted cohort.": "We have {ours[shifted][violations]} violations in "
     "{ours[shifted][released]} releases, the paper {paper[shifted][violations]} in "
     "{paper[shifted][released]}. Our upper limit is {ours[shifted][violation_upper]:.1%}, so the "
-    "two agree. Neither shows that the guarantee carries over to a shifted generator.",
+    "two are compatible. Neither shows that the guarantee carries over to a shifted generator.",
     "Score drivers.": "The maximum error drives {ours[driver_max_abs]} of our primary scores and "
     "{paper[driver_max_abs]} of the paper's. It is the commonest driver in both. The shares depend "
     "on the fields, and the paper does not print its rule for assigning a driver.",

@@ -36,6 +36,7 @@ _MARKS: dict[tuple[str, str, str], Document] = {
     _RELEASE: {"color": BLACK, "marker": "s", "mfc": "white", "label": "Released"},
     _VIOLATION: {"color": VERMILION, "marker": "D"},
 }
+_MAX_BINS = 200  # the last one takes any score beyond
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -181,7 +182,9 @@ def calibration_scores(data: Document) -> Figure:
     figure = Figure(figsize=(WIDTH_IN, 2.7))
     axes, scores, multiplier = figure.subplots(), np.array(data["scores"]), data["multiplier"]
     # The multiplier is the edge of a bin, so that no bar straddles it.
-    edges = multiplier * (np.arange(math.ceil(20 * scores.max() / multiplier) + 2) / 20)
+    bins = min(math.ceil(20 * scores.max() / multiplier) + 1, _MAX_BINS)
+    edges = multiplier * (np.arange(bins + 1) / 20)
+    edges[-1] = max(edges[-1], scores.max())
     counts = np.diff(np.searchsorted(scores, edges, side="right"))
     colours = [BLUE if edge <= multiplier else ORANGE for edge in edges[1:]]
     axes.bar(edges[:-1], counts, np.diff(edges), align="edge", color=colours, ec="white", lw=0.4)
@@ -192,7 +195,7 @@ def calibration_scores(data: Document) -> Figure:
     )
     axes.set(xlabel="Score: the largest error / max(signal, floor)", ylabel="Calibration cases")
     axes.set_xlim(0, edges[-1])
-    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     return figure
 
 

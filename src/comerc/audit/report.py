@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.resources import files
 
 from comerc.archive.study import verifier
@@ -35,8 +36,7 @@ def _results(analyses: Mapping[str, bytes]) -> Document:
     }
 
 
-def study_report(findings: Findings) -> bytes:
-    """The page. Without results, it has the integrity and the validations alone."""
+def _page(findings: Findings) -> bytes:
     script = (files("comerc.report") / "templates/study/table.js").read_text(encoding="utf-8")
     page = render_page(
         "study/report.html",
@@ -53,3 +53,13 @@ def study_report(findings: Findings) -> bytes:
         script_sha256=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     return page.encode(errors="backslashreplace")  # a file's name need not be valid Unicode
+
+
+def study_report(findings: Findings) -> bytes:
+    """The page. Without results, it has the integrity and the validations alone."""
+    try:
+        return _page(findings)
+    except verifier().DAMAGE:
+        if not findings.exit_status:
+            raise
+        return _page(replace(findings, analyses={}, stale=[]))  # records too damaged to show

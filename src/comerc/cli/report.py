@@ -35,7 +35,9 @@ def command(out: Path, overwrite: bool, archive: Path | None) -> None:
     failed = sum(result["passed"] is False for result in results)
     rows = {
         "Package integrity": findings.integrity + remedy,
-        "Study verdict": findings.verification.verdict if findings.analyses else "not derived",
+        "Study verdict": "not established"
+        if findings.exit_status
+        else findings.verification.verdict,
         "Validations": f"{len(results)} of {len(findings.validations)} stored, {failed} failed",
         "Written to": out,
     }
