@@ -253,3 +253,4 @@ class TestInChromium:
         assert width <= 672 and len(set(re.findall(r"R001-[CPS]\d{4}", text))) == 760
         pages = [each for each in text.split("\f") if len(re.findall(r"R001-[CPS]", each)) > 40]
         assert pages and all("Score driver, level" in each for each in pages)
+        assert "The 760 cases" in pages[0]
