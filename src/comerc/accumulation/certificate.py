@@ -1,0 +1,187 @@
+"""The certificate of a sum. ``certificate.schema.json`` beside this module describes it.
+
+Part i has weight w_i and a bound B_i on its largest error among its eligible voxels.
+
+- In a voxel that is eligible in every part, |sum w_i e_i| <= sum w_i B_i (triangle inequality).
+- If each B_i fails with probability at most alpha, one of k fails with at most k alpha (union
+  bound). That needs no independence, which the parts of one patient do not have.
+- Each part's RMSEs have its own masks and its own reference's masses as weights. They are different
+  norms, so they do not add, and no RMSE bound is given.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from comerc import __version__
+from comerc.accumulation.parts import Part
+from comerc.accumulation.total import Total
+from comerc.batch.preview import merged_warnings
+from comerc.calibration.plan import share_text
+from comerc.remapping.certificate import grid_document
+from comerc_frozen.settings import ENDPOINTS
+from comerc_frozen.stable import Document, array_sha256
+
+FORMAT, FORMAT_VERSION = "comerc-accumulation-certificate", 1
+SCHEMA_PATH = Path(__file__).with_name("certificate.schema.json")
+SCOPE = (
+    "The bound covers the sampling error of the remappings, in the voxels that are eligible in "
+    "every part. It says nothing of errors in the registrations or the dose calculations, of the "
+    "grids' voxel size, or of biological effect."
+)
+_ESTIMATE = "the bound is an estimate with no stated probability."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Claim:
+    """What may be said of the combined bound."""
+
+    statement: str
+    miscoverage: Fraction | None = None  # None if there is no guarantee
+    remedy: str = ""
+
+
+def claim_for(parts: Sequence[Part]) -> Claim:
+    """The union bound over the parts, if each has a guarantee and anything is left."""
+    first = parts[0].guarantee
+    if first.calibration is None:
+        return Claim(
+            statement=f"The multiplier was calibrated on the synthetic phantoms of {first.source}. "
+            f"These parts are outside that population, so {_ESTIMATE}",
+            remedy="Give a --calibration made on cases like these parts.",
+        )
+    for part in parts:
+        if outside := (part.guarantee.calibration or {})["outside_ranges"]:
+            return Claim(
+                statement=f"The calibration's population does not hold {part}: "
+                f"{'; '.join(outside)}. So {_ESTIMATE}",
+                remedy="Calibrate on cases like that part.",
+            )
+    each = Fraction(first.calibration["miscoverage"])
+    if (together := len(parts) * each) >= 1:
+        return Claim(
+            statement=f"Each of the {len(parts)} parts may miss its bound with a probability of "
+            f"{share_text(each)}, which leaves nothing for all together, so {_ESTIMATE}",
+            remedy=f"Calibrate with a --miscoverage well below 1/{len(parts)}.",
+        )
+    return Claim(
+        statement="For a course whose parts are each drawn like the calibration's cases, the "
+        f"bounds of all {len(parts)} part(s), and with them that of the sum, hold with a "
+        f"probability of at least {share_text(1 - together, at_least=True)}, which is an average "
+        "over courses and calibrations and no promise for this one course or for released "
+        "courses alone.",
+        miscoverage=together,
+    )
+
+
+NO_COMMON_VOXEL = Claim(
+    statement="No voxel is eligible in every part, so no bound follows for the sum.",
+    remedy="Calculate every part's dose over the same region of the patient.",
+)
+
+
+def guarantee_reason(claim: Claim) -> Document:
+    """Why a sum abstains when a guarantee is required and there is none."""
+    message = f"A guarantee is required, and there is none. {claim.statement}"
+    return {"part": None, "code": "guarantee", "message": message, "remedy": claim.remedy}
+
+
+def part_reasons(remapped: dict[Part, Document]) -> list[Document]:
+    """Each part's reasons for abstaining, with its name."""
+    return [
+        {
+            "part": part.entry.number,
+            "code": reason["code"],
+            "message": f"In {part}: {reason['message']}",
+            "remedy": reason["remedy"],
+        }
+        for part, document in remapped.items()
+        for reason in document["reasons"]
+    ]
+
+
+def certificate(
+    parts: Sequence[Part],
+    remapped: dict[Part, Document],
+    total: Total | None,
+    *,
+    claim: Claim,
+    reasons: Sequence[Document],
+    warnings: Sequence[str],
+    seed: int,
+) -> Document:
+    """The document, for a release (with a ``total``) and an abstention alike."""
+    released = remapped if total else {}
+    bounded = released if total and total.eligible.any() else {}
+    bounds_gy = {part: part.weight * one["bounds_gy"]["max_abs"] for part, one in bounded.items()}
+    energies_mj = {
+        part: part.weight * one["conservation"]["energy_mj"]["inside"]
+        for part, one in released.items()
+    }
+    bound_shares, energy_shares = _shares(bounds_gy), _shares(energies_mj)
+    combined_gy = dict.fromkeys(ENDPOINTS) | {"max_abs": math.fsum(bounds_gy.values())}
+    result = _result(total) if total else None
+    own_warnings = merged_warnings(
+        (part.entry, remapped[part]["warnings"] if remapped else part.preview.warnings)
+        for part in parts
+    )
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "comerc_version": __version__,
+        "action": "release" if total else "abstain",
+        "level": max((one["level"] for one in remapped.values() if one["level"]), default=None),
+        "bounds_gy": combined_gy if bounded else None,
+        "guarantee": "calibrated" if claim.miscoverage else "none",
+        "guarantee_statement": claim.statement,
+        "miscoverage": str(claim.miscoverage) if claim.miscoverage else None,
+        "scope": SCOPE,
+        "reasons": list(reasons),
+        "warnings": [*warnings, *own_warnings, *_reach_warnings(result)],
+        "dose_type": parts[0].preview.dose_type,
+        "target_grid": grid_document(parts[0].preview.target),
+        "seed": seed,
+        "result": result,
+        "parts": [
+            {
+                "number": part.entry.number,
+                "name": part.name,
+                "weight": part.weight,
+                "energy_share": energy_shares.get(part),
+                "bound_share": bound_shares.get(part),
+                "certificate": remapped.get(part),
+            }
+            for part in parts
+        ],
+    }
+
+
+def _shares(amounts: dict[Part, float]) -> dict[Part, float]:
+    whole = math.fsum(amounts.values()) or 1.0
+    return {part: amount / whole for part, amount in amounts.items()}
+
+
+def _result(total: Total) -> Document:
+    dose_gy = total.dose_gy
+    return {
+        "max_dose_gy": float(dose_gy[total.eligible_in_any].max()),
+        "eligible_voxels": int(total.eligible.sum()),
+        "unbounded_voxels": int(total.unbounded.sum()),
+        "unbounded_max_dose_gy": float(dose_gy[total.unbounded].max(initial=0.0)),
+        "unreached_voxels": int(total.unreached.sum()),
+        "unreached_max_dose_gy": float(dose_gy[total.unreached].max(initial=0.0)),
+        "dose_sha256": array_sha256(dose_gy),
+    }
+
+
+def _reach_warnings(result: Document | None) -> list[str]:
+    if not (result and result["unreached_voxels"]):
+        return []
+    return [
+        f"{result['unreached_voxels']:,} voxel(s), with up to "
+        f"{result['unreached_max_dose_gy']:.3g} Gy, get mass from some parts and none from others. "
+        "A part adds no dose where it brings no mass, so the sum may be too low there, and it has "
+        "no bound."
+    ]

@@ -1,0 +1,151 @@
+"""The parts of a course: whether they may be added, and the task that remaps one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from pydicom import Dataset, uid
+
+from comerc.batch.crew import Hand
+from comerc.batch.kept import Store, Work
+from comerc.batch.preview import Preview, Previews, grouped, repeated
+from comerc.batch.table import Entry, Table, places_text
+from comerc.calibration.stored import Calibrated
+from comerc.errors import InputError
+from comerc.imaging.dicom_dose import DoseIdentity, reference_to
+from comerc.remapping.certificate import certificate, input_document, record_document
+from comerc.remapping.identity import own_seed
+from comerc.remapping.run import Guarantee, run_controller, study_guarantee
+from comerc_frozen.endpoints import eligible_cells
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Part:
+    """One fraction, beam or phase, and the key under which its remapping is kept."""
+
+    entry: Entry
+    preview: Preview
+    seed: int
+    guarantee: Guarantee
+    key: str
+
+    @property
+    def weight(self) -> float:
+        """What its dose is multiplied by."""
+        return 1.0 if self.entry.weight is None else self.entry.weight
+
+    @property
+    def name(self) -> str:
+        """The user's label, or else the name of the dose's file."""
+        label = self.entry.name or Path(self.preview.provenance["dose"].name).name
+        return label.encode("utf-8", "replace").decode()
+
+    def __str__(self) -> str:
+        return f"part {self.entry.number} ({self.name}, {self.entry.place})"
+
+
+def entries_to_add(table: Table, calibrated: Calibrated | None) -> tuple[list[Entry], list[str]]:
+    """The entries that have weight, with any calibration's ladder, and warnings about weights."""
+    entries, warnings = [entry for entry in table.entries if entry.weight != 0], []
+    if not entries:
+        raise InputError(f"{table.name}: every weight is 0. Give a part a weight above it.")
+    if idle := [entry for entry in table.entries if entry.weight == 0]:
+        warnings.append(f"The weight is 0 in {places_text(idle)}, which is left out.")
+    blank = [entry for entry in entries if entry.weight is None]
+    if 0 < len(blank) < len(table.entries):
+        warnings.append(f"The weight is empty in {places_text(blank)}, and is taken as 1.")
+    if calibrated:
+        entries = [_with_ladder(entry, calibrated) for entry in entries]
+    return entries, warnings
+
+
+def _with_ladder(entry: Entry, calibrated: Calibrated) -> Entry:
+    try:
+        return replace(entry, options=calibrated.adopt(entry.options))
+    except InputError as error:
+        raise InputError(entry.fault(error)) from None
+
+
+def check_together(name: str, previews: Previews) -> list[str]:
+    """Refuse parts whose sum would mean nothing, and return warnings about doubtful ones."""
+    types = grouped(previews, lambda preview: preview.dose_type)
+    if len(types) > 1:
+        found = " but ".join(f"{kind} in {places_text(rows)}" for kind, rows in types.items())
+        raise InputError(
+            f"{name}, column dose: the DoseType is {found}, and different kinds of dose cannot be "
+            "added. Accumulate each kind on its own. A dose that is not DICOM counts as PHYSICAL."
+        )
+    frames = grouped(previews, lambda preview: preview.identity.frame_uid)
+    if len(frames) > 1:
+        found = " but ".join(f"{one} in {places_text(rows)}" for one, rows in frames.items())
+        raise InputError(
+            f"{name}: the parts end in different frames of reference, {found}. "
+            "Give each part its registration to the one target."
+        )
+    warnings = [
+        f"The parts in {places_text(same)} are identical, and each of them is added."
+        for same in repeated(previews, lambda preview: preview.content)
+    ]
+    if len(grouped(previews, lambda preview: preview.patient_id)) > 1:
+        warnings.append("The doses have different patient IDs. Check that they belong together.")
+    return warnings
+
+
+def plan_parts(
+    previews: Previews, root_seed: int, calibrated: Calibrated | None, store: Store
+) -> list[Part]:
+    """Give each part its seed, guarantee and key. A weight is no part of the key."""
+    parts = []
+    for entry, preview in previews.items():
+        seed = own_seed(root_seed, preview.case_id)
+        guarantee = calibrated.guarantee(preview.ranges) if calibrated else study_guarantee()
+        key = store.key(
+            work="part",
+            case=preview.case_id,
+            inputs={role: input_document(one) for role, one in preview.provenance.items()},
+            settings=record_document(preview.settings),
+            seed=seed,
+            multiplier=guarantee.multiplier,
+            calibration=guarantee.calibration,
+        )
+        parts.append(Part(entry=entry, preview=preview, seed=seed, guarantee=guarantee, key=key))
+    return parts
+
+
+def remap_part(hand: Hand, part: Part) -> Work:
+    """The certificate of ``remap``, and on release the flattened images."""
+    case = hand.load_again(part.entry, part.preview.case_id, part.seed)
+    run = run_controller(case, part.guarantee, hand.counter())
+    document, field = certificate(case, run, ()), run.released
+    if field is None:
+        return Work(document, {})
+    images = {
+        "dose_gy": field.dose_gy,
+        "reached": field.mass_g > 0,
+        "eligible": eligible_cells(field, case.settings),
+        "density_g_cm3": (field.mass_g / case.target.grid.volumes_cm3()).astype(np.float32),
+    }
+    return Work(document, images)
+
+
+def sum_identity(parts: Sequence[Part]) -> DoseIdentity:
+    """What an RT Dose of the sum says about itself: it names every plan, and no beam."""
+    identities = [part.preview.identity for part in parts]
+    plans = {
+        str(plan.ReferencedSOPInstanceUID): plan.get("ReferencedSOPClassUID") or uid.RTPlanStorage
+        for one in identities
+        if one.dose_tags and one.has_plan
+        for plan in one.dose_tags.ReferencedRTPlanSequence
+    }
+    tags = Dataset()
+    tags.DoseType = parts[0].preview.dose_type
+    tags.DoseSummationType = "MULTI_PLAN" if len(plans) > 1 else "PLAN"
+    tags.ReferencedRTPlanSequence = [reference_to(kind, one) for one, kind in plans.items()]
+    transforms = {one.transform for one in identities}
+    return DoseIdentity(
+        dose_tags=tags,
+        target_tags=next((one.target_tags for one in identities if one.target_tags), None),
+        frame_uid=next((one.frame_uid for one in identities if one.frame_uid), None),
+        transform=next(kind for kind in ("NON_RIGID", "RIGID", "NONE") if kind in transforms),
+    )

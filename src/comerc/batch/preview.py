@@ -1,0 +1,123 @@
+"""Read and check every case before any is sampled, and keep what is small about each."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from comerc.batch.columns import FILES
+from comerc.batch.crew import Crew, Hand
+from comerc.batch.table import Entry, listed, places_text
+from comerc.calibration.population import Ranges, ranges_of
+from comerc.errors import InputError
+from comerc.imaging.dicom_dose import DoseIdentity
+from comerc.imaging.geometry import Geometry
+from comerc.imaging.sources import existing
+from comerc.imaging.volume import Provenance
+from comerc.remapping.checks import Reason
+from comerc.remapping.identity import case_id, content_digest
+from comerc_frozen.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Preview:
+    """A case that can be read, without its images."""
+
+    case_id: str
+    content: str
+    provenance: dict[str, Provenance]
+    settings: Settings
+    ranges: Ranges
+    cells: int  # that are sampled
+    target: Geometry
+    target_is_ct: bool
+    dose_type: str
+    file_format: str
+    identity: DoseIdentity
+    warnings: tuple[str, ...]
+    obstacles: tuple[Reason, ...]
+    reading_s: float
+
+    @property
+    def patient_id(self) -> str | None:
+        """That of an RT Dose. It is compared between cases and never stored."""
+        tags = self.identity.dose_tags
+        return (str(tags.get("PatientID", "")) if tags else "") or None
+
+
+Previews = dict[Entry, Preview]  # in the table's order
+
+
+def require_files(entries: Iterable[Entry]) -> None:
+    """Name every missing file at once, before a worker is started."""
+    faults = []
+    for entry in entries:
+        for column in FILES:
+            try:
+                if isinstance(path := getattr(entry.options, column), Path):
+                    existing(path)
+            except InputError as error:
+                faults.append(entry.place.fault(str(error), column))
+    if faults:
+        raise InputError(listed(faults))
+
+
+def preview_all(entries: Sequence[Entry], crew: Crew) -> Previews:
+    """Make all of ``remap``'s checks on every case, and report all that fail together."""
+    found = {
+        entry.number: outcome for entry, outcome in crew.run("Checking inputs", _preview, entries)
+    }
+    outcomes = {entry: found[entry.number] for entry in entries}
+    if faults := [outcome for outcome in outcomes.values() if isinstance(outcome, str)]:
+        raise InputError(listed(faults))
+    return {entry: outcome for entry, outcome in outcomes.items() if isinstance(outcome, Preview)}
+
+
+def _preview(hand: Hand, entry: Entry) -> Preview | str:
+    started_s = time.perf_counter()
+    try:
+        case = hand.load(entry)
+    except InputError as error:
+        return str(error)
+    return Preview(
+        case_id=case_id(case),
+        content=content_digest(case),
+        provenance=case.inputs.provenance,
+        settings=case.settings,
+        ranges=ranges_of(case),
+        cells=case.problem.cells.size,
+        target=case.target,
+        target_is_ct=case.inputs.target_is_ct,
+        dose_type=case.inputs.dose_type,
+        file_format=case.inputs.dose.file_format,
+        identity=case.identity,
+        warnings=case.warnings,
+        obstacles=case.obstacles,
+        reading_s=time.perf_counter() - started_s,
+    )
+
+
+def grouped(
+    previews: Previews, key: Callable[[Preview], Hashable | None]
+) -> dict[Hashable, list[Entry]]:
+    """The entries under each value of the key, but for None."""
+    groups = defaultdict(list)
+    for entry, preview in previews.items():
+        if (value := key(preview)) is not None:
+            groups[value].append(entry)
+    return dict(groups)
+
+
+def repeated(previews: Previews, key: Callable[[Preview], Hashable | None]) -> list[list[Entry]]:
+    """Each set of entries that share a value of the key."""
+    return [entries for entries in grouped(previews, key).values() if len(entries) > 1]
+
+
+def merged_warnings(warnings: Iterable[tuple[Entry, Iterable[str]]]) -> list[str]:
+    """Each warning once, behind the rows that gave it."""
+    rows = defaultdict(list)
+    for entry, texts in warnings:
+        for text in texts:
+            rows[text].append(entry)
+    return [f"In {places_text(entries)}: {text}" for text, entries in rows.items()]

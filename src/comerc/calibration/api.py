@@ -1,0 +1,174 @@
+"""``comerc.calibrate``."""
+
+from collections.abc import Mapping, Sequence
+
+from comerc.batch.crew import Crew, OnNote, open_crew
+from comerc.batch.kept import Store, open_store
+from comerc.batch.preview import Previews, merged_warnings, preview_all, repeated, require_files
+from comerc.batch.table import Cases, listed, places_text, read_cases
+from comerc.calibration import plan
+from comerc.calibration.document import Measured, calibration_document
+from comerc.calibration.measure import CaseTask, expected_seconds, measure, points_needed
+from comerc.calibration.plan import Share
+from comerc.calibration.stored import Calibration
+from comerc.errors import CheckFailedError, InputError
+from comerc.imaging.sources import FilePath
+from comerc.remapping.certificate import record_document
+from comerc.remapping.identity import own_seed
+from comerc.remapping.run import OnProgress, duration_text
+
+
+def calibrate(
+    cases: Cases,
+    *,
+    miscoverage: Share = "0.05",
+    held_out: Share = 0,
+    levels: Sequence[int] | None = None,
+    reference_points: int | None = None,
+    tolerances_gy: Mapping[str, float] | None = None,
+    seed: int = 0,
+    work: FilePath | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    on_progress: OnProgress | None = None,
+    on_note: OnNote | None = None,
+) -> Calibration:
+    """Find the multiplier that makes ``remap``'s bounds hold for a population of your own.
+
+    Each case is sampled at every level and measured against its screened reference. Nothing is
+    printed, and nothing is written outside ``work``: call the result's ``save`` for the file.
+
+    Args:
+        cases: The path of a table with a row for each case, or a dictionary of ``comerc.remap``'s
+            arguments for each. They must be drawn as new cases will be: one for each patient.
+        miscoverage: The share of cases whose bounds may fail, such as 0.05, "5%" or "1/20".
+        held_out: The share of the cases to evaluate on, instead of calibrating on them.
+        levels: The ladder; (8, 16) by default. New cases must use the same.
+        reference_points: A power of two. By default 16 times the points of the last level.
+        tolerances_gy: By endpoint, for the held-out cases' releases and violations only.
+        seed: Of the held-out draw and of the cases' own seeds.
+        work: A folder in which each finished case is kept, so that another call can resume.
+        workers: Local processes, which need a script's ``if __name__ == "__main__":`` guard. By
+            default this process does the work, on a thread for each core.
+        scheduler: The address of a Dask scheduler to use instead.
+        on_progress: Called with a step's name, the cases done and the cases in the step.
+        on_note: Called with each warning, and with the expected time, before the long part.
+
+    Raises:
+        InputError: An input cannot be used, or the cases are too few or not all different.
+        CheckFailedError: A case has no score, so the calibration is incomplete.
+    """
+    alpha, share = plan.exact_miscoverage(miscoverage), plan.exact_held_out(held_out)
+    shared = {"levels": levels, "reference_points": reference_points, "seed": seed}
+    shared_with_tolerances = {**shared, "tolerances_gy": tolerances_gy or {}}
+    table = read_cases(cases, unused=("weight", "levels"), shared=shared_with_tolerances)
+    plan.require_enough(table.name, len(table.entries), alpha, share)
+    require_files(table.entries)
+    with (
+        open_store(work) as store,
+        open_crew(
+            len(table.entries),
+            workers=workers,
+            scheduler=scheduler,
+            on_progress=on_progress,
+            on_note=on_note,
+        ) as crew,
+    ):
+        previews = preview_all(table.entries, crew)
+        _refuse_unusable(table.name, previews)
+        warnings = (*table.warnings, *_warnings(previews))
+        for warning in warnings:
+            crew.note(f"Warning: {warning}")
+        held = plan.held_out_ids((one.case_id for one in previews.values()), share, int(seed))
+        tasks = _tasks(previews, int(seed), store)
+        _measure_missing(tasks, store, crew)
+        measured = _collect(tasks, held, store)
+    return Calibration(calibration_document(measured, alpha, int(seed)), warnings)
+
+
+def _refuse_unusable(name: str, previews: Previews) -> None:
+    copies = repeated(previews, lambda preview: preview.content)
+    if copies:
+        remedy = "A copy is no new draw from the population: keep one of them."
+        raise InputError(
+            listed([f"{name}: {places_text(same)} are identical cases. {remedy}" for same in copies])
+        )
+    _require_complete(
+        [
+            entry.place.fault(f"{reason.message} {reason.remedy}")
+            for entry, preview in previews.items()
+            for reason in preview.obstacles[:1]
+        ]
+    )
+
+
+def _require_complete(failures: Sequence[str]) -> None:
+    if failures:
+        raise CheckFailedError(
+            f"The calibration is INCOMPLETE and has no multiplier: {len(failures)} case(s) cannot "
+            "be scored. None is dropped, since leaving out hard cases would make the bounds too "
+            f"narrow.\n{listed(failures)}"
+        )
+
+
+def _warnings(previews: Previews) -> list[str]:
+    related = (
+        repeated(previews, lambda preview: preview.patient_id)
+        or repeated(previews, lambda preview: preview.provenance["dose"].sha256)
+        or repeated(previews, lambda one: (ct := one.provenance.get("ct")) and ct.sha256)
+    )
+    warnings = merged_warnings((entry, preview.warnings) for entry, preview in previews.items())
+    if related:
+        warnings.append(
+            f"{sum(map(len, related))} cases share a patient ID, dose or CT with another, such as "
+            f"{places_text(related[0])}. Cases of one patient are not exchangeable with a new "
+            "patient: for a guarantee on new patients, give one case for each."
+        )
+    return warnings
+
+
+def _tasks(previews: Previews, root_seed: int, store: Store) -> list[CaseTask]:
+    tasks = []
+    for entry, preview in previews.items():
+        settings, seed = record_document(preview.settings), own_seed(root_seed, preview.case_id)
+        del settings["tolerances_gy"]  # no measurement depends on them
+        key = store.key(work="calibration", case=preview.case_id, settings=settings, seed=seed)
+        tasks.append(CaseTask(entry=entry, preview=preview, seed=seed, key=key))
+    return tasks
+
+
+def _measure_missing(tasks: Sequence[CaseTask], store: Store, crew: Crew) -> None:
+    missing = [task for task in tasks if not store.has(task.key)]
+    if len(missing) < len(tasks):
+        crew.note(f"{len(tasks) - len(missing)} of {len(tasks)} cases are kept from earlier runs.")
+    if not missing:
+        return
+    crew.note(
+        f"{len(missing)} case(s) need {sum(points_needed(one.preview) for one in missing):,} "
+        f"points. Expected time: about {duration_text(expected_seconds(missing, crew))} on "
+        f"{crew.executor.workers} worker(s), and up to twice that if references are escalated."
+    )
+    missing.sort(key=lambda task: -task.preview.cells)  # so that no large case is left for last
+    for task, work in crew.run("Measuring cases", measure, missing):
+        store.put(task.key, work)
+        if "failure" in work.document:
+            crew.note(f"The case in {task.entry.place} failed: the calibration will be incomplete.")
+
+
+def _collect(tasks: Sequence[CaseTask], held_out: set[str], store: Store) -> list[Measured]:
+    found = {task: store.get(task.key).document for task in tasks}
+    _require_complete(
+        [task.entry.place.fault(one["failure"]) for task, one in found.items() if "failure" in one]
+    )
+    return [
+        Measured(
+            number=task.entry.number,
+            case_id=task.preview.case_id,
+            seed=task.seed,
+            held_out=task.preview.case_id in held_out,
+            settings=task.preview.settings,
+            ranges=task.preview.ranges,
+            found=document,
+        )
+        for task, document in found.items()
+    ]
