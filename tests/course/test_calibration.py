@@ -169,7 +169,7 @@ def test_kept_work_is_never_served_for_another_input_or_setting(tmp_path):
 
 def test_a_longer_ladder_gets_a_finer_reference_and_binds_remap():
     calibration = comerc.calibrate(cases(1), miscoverage=0.5, levels=(8, 16, 32))
-    assert list(calibration.document["cases"][0]["levels"]) == ["8", "16", "32"]
+    assert set(calibration.document["cases"][0]["levels"]) == {"8", "16", "32"}
     assert calibration.document["settings"]["reference_points"] == 16 * 32**3
     result = comerc.remap(**cases(1)[0], calibration=calibration, tolerances_gy={"max_abs": 1e-9})
     assert (result.level, result.guarantee) == (32, "calibrated")

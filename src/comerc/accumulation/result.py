@@ -71,7 +71,7 @@ class Accumulation:
 
     @property
     def certificate(self) -> dict[str, Any]:
-        """A copy of the certificate, with each part's own. The saved one adds the files' digests."""
+        """A copy of the certificate, with the parts' own. The saved one adds file digests."""
         return copy.deepcopy(self._certificate)
 
     def save(

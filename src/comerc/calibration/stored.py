@@ -124,9 +124,11 @@ class Calibrated:
             and document["rank"] == conformal_rank(len(scores), self.miscoverage)
             and document["multiplier"] == conformal_multiplier(scores, self.miscoverage)
             and document["population"] == population.pooled([case["ranges"] for case in cases])
+            and all(case["levels"].keys() == set(map(str, self._levels)) for case in cases)
+            and all(one["reference_screens"][0]["points"] == self._reference_points for one in cases)
         ):
             raise InputError(
-                f"{self._name}: its multiplier, rank or ranges do not follow from its cases, so it "
+                f"{self._name}: its multiplier, ladder or ranges do not follow from its cases, so it "
                 f"has been edited or damaged. {_REMAKE}"
             )
 
