@@ -1,6 +1,6 @@
 """Write small synthetic cases for ``comerc calibrate`` and ``comerc accumulate``.
 
-    python examples/synthetic_cases.py population --patients 200 --fractions 1 --seed 1
+    python examples/synthetic_cases.py population --patients 300 --fractions 1 --seed 1
     python examples/synthetic_cases.py course --patients 1 --fractions 5 --seed 2
 
 A patient is an ellipsoid with a lung and a bone, and a spherical dose of 2 Gy a fraction. On each

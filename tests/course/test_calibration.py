@@ -180,7 +180,7 @@ def test_a_longer_ladder_gets_a_finer_reference_and_binds_remap():
 def test_a_copy_in_another_format_and_orientation_is_refused(tmp_path):
     first, second = cases(1, 2)
     sitk.WriteImage(sitk.DICOMOrient(first["dose"].to_sitk(), "RAI"), tmp_path / "copy.nrrd")
-    with pytest.raises(comerc.InputError, match=r"cases\[0\], cases\[2\] are identical"):
+    with pytest.raises(comerc.InputError, match=r"cases\[0\] and cases\[2\] are identical"):
         comerc.calibrate([first, second, first | {"dose": tmp_path / "copy.nrrd"}], miscoverage=0.5)
 
 

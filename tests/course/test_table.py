@@ -53,13 +53,18 @@ def test_every_spelling_gives_the_clean_tables_case(tmp_path, content):
         ("dose,ct\nd,c\n", "row 1, column prescription: there is no such heading"),
         (f"{HEAD}\n", "holds no case"),
         ("", "no row has the heading dose"),
-        (f"{HEAD}\n" + "d,1,2\n" * 10_001, "past the limit of 10,000"),
     ],
     ids=lambda text: text[-24:],
 )
 def test_an_error_names_its_row_and_column(tmp_path, content, message):
     with pytest.raises(InputError, match=f"cases.csv.*{message}"):
         read(tmp_path, content)
+
+
+def test_too_many_rows_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("comerc.batch.table.MAX_CASES", 2)
+    with pytest.raises(InputError, match="past the limit of 2 cases"):
+        read(tmp_path, HEAD + "\nd,1,2" * 3)
 
 
 def test_a_case_whose_name_starts_with_a_hash_is_not_dropped(tmp_path):

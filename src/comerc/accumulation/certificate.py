@@ -31,6 +31,7 @@ SCOPE = (
     "every part. It says nothing of errors in the registrations or the dose calculations, of the "
     "grids' voxel size, or of biological effect."
 )
+_OWN_SETTINGS = " One row can have its own, in a column levels or tolerance."
 _ESTIMATE = "the bound is an estimate with no stated probability."
 
 
@@ -95,7 +96,7 @@ def part_reasons(remapped: dict[Part, Document]) -> list[Document]:
             "part": part.entry.number,
             "code": reason["code"],
             "message": f"In {part}: {reason['message']}",
-            "remedy": reason["remedy"],
+            "remedy": reason["remedy"] + (_OWN_SETTINGS if reason["code"] == "bound" else ""),
         }
         for part, document in remapped.items()
         for reason in document["reasons"]

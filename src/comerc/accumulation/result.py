@@ -11,6 +11,7 @@ from comerc.accumulation.certificate import FORMAT
 from comerc.accumulation.parts import Part, sum_identity
 from comerc.accumulation.total import Total
 from comerc.errors import InputError
+from comerc.imaging.dicom_dose import STORED_MAX
 from comerc.imaging.image import Image, image_on
 from comerc.imaging.itk import EXTENSIONS, image_bytes
 from comerc.imaging.sources import FilePath
@@ -100,11 +101,12 @@ class Accumulation:
         return document
 
     def _image_files(self, total: Total, file_format: str, document: Document) -> dict[str, bytes]:
-        """The dose and the mask. What an RT Dose lacks is added to the document's warnings."""
+        """The dose and the mask. An RT Dose adds its gaps and its rounding to the document."""
         identity, grid, beside = sum_identity(self._parts), self._grid, file_format
         files = dose_file(grid, total.dose_gy, file_format, identity, self._certificate)
         if file_format == "dicom":
             document["warnings"] += dicom_warnings(identity)
+            document["result"]["rounding_gy"] = float(total.dose_gy.max()) / STORED_MAX / 2
             grid, beside = grid.right_handed(), "mha"
         mask = image_bytes(image_on(grid, total.eligible), beside)
         return files | {"eligible" + EXTENSIONS[beside]: mask}

@@ -79,8 +79,9 @@ def listed(faults: Sequence[str]) -> str:
 
 def places_text(entries: Sequence[Entry]) -> str:
     """Such as "row 2, row 5 and 3 more"."""
-    more = f" and {len(entries) - MAX_LISTED} more" if len(entries) > MAX_LISTED else ""
-    return ", ".join(str(entry.place) for entry in entries[:MAX_LISTED]) + more
+    more = [f"{len(entries) - MAX_LISTED} more"] if len(entries) > MAX_LISTED else []
+    *others, last = [*(str(entry.place) for entry in entries[:MAX_LISTED]), *more]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def absolute(source: Any) -> Any:

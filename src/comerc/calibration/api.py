@@ -59,9 +59,8 @@ def calibrate(
         CheckFailedError: A case has no score, so the calibration is incomplete.
     """
     alpha, share = plan.exact_miscoverage(miscoverage), plan.exact_held_out(held_out)
-    shared = {"levels": levels, "reference_points": reference_points, "seed": seed}
-    shared_with_tolerances = {**shared, "tolerances_gy": tolerances_gy or {}}
-    table = read_cases(cases, unused=("weight", "levels"), shared=shared_with_tolerances)
+    shared = {"levels": levels, "reference_points": reference_points, "seed": seed, "tolerances_gy": tolerances_gy or {}}
+    table = read_cases(cases, unused=("weight", "levels"), shared=shared)
     plan.require_enough(table.name, len(table.entries), alpha, share)
     require_files(table.entries)
     with (
