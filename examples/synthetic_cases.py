@@ -57,7 +57,10 @@ class Patient:
 
     def density_g_cm3(self, points_mm):
         """At planning."""
-        organs = [self.distance(points_mm, self.bone) < 0.25, self.distance(points_mm, self.lung) < 0.5]
+        organs = [
+            self.distance(points_mm, self.bone) < 0.25,
+            self.distance(points_mm, self.lung) < 0.5,
+        ]
         return np.select(organs, [1.6, 0.3], 1.0) * (self.distance(points_mm, 0.0) < 0.9)
 
     def dose_gy(self, points_mm):

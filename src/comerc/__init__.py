@@ -4,19 +4,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "1.0.0"
-__all__ = ["ComercError", "Image", "InputError", "Result", "__version__", "remap"]
+__all__ = [
+    "Accumulation",
+    "Calibration",
+    "CheckFailedError",
+    "ComercError",
+    "Image",
+    "InputError",
+    "Result",
+    "__version__",
+    "accumulate",
+    "calibrate",
+    "remap",
+]
 
 # Each name is imported when first used, so that the command line starts without NumPy or ITK.
 _HOMES = {
+    "Accumulation": "comerc.accumulation.result",
+    "Calibration": "comerc.calibration.stored",
+    "CheckFailedError": "comerc.errors",
     "ComercError": "comerc.errors",
     "Image": "comerc.imaging.image",
     "InputError": "comerc.errors",
     "Result": "comerc.remapping.result",
+    "accumulate": "comerc.accumulation.api",
+    "calibrate": "comerc.calibration.api",
     "remap": "comerc.remapping.api",
 }
 
 if TYPE_CHECKING:
-    from comerc.errors import ComercError, InputError
+    from comerc.accumulation.api import accumulate
+    from comerc.accumulation.result import Accumulation
+    from comerc.calibration.api import calibrate
+    from comerc.calibration.stored import Calibration
+    from comerc.errors import CheckFailedError, ComercError, InputError
     from comerc.imaging.image import Image
     from comerc.remapping.api import remap
     from comerc.remapping.result import Result

@@ -41,3 +41,10 @@ def _rename_unless_taken(partial: Path, path: Path) -> None:
                 f"{path}: already exists and was left as it is. Choose another name or remove it."
             ) from None
         partial.replace(path)  # a file system without hard links
+
+
+def require_writable_folder(folder: Path, flag: str) -> None:
+    """Refuse, before any long work, a folder that can be neither written nor created."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: it is not a folder that can be written. Give another {flag}.")

@@ -170,7 +170,9 @@ def rt_doses(folder, *tags):
 
 def test_effective_dose_is_never_added_to_physical(tmp_path):
     parts = rt_doses(tmp_path, {}, {"DoseType": "EFFECTIVE"})
-    with pytest.raises(comerc.InputError, match=r"PHYSICAL in cases\[0\] but EFFECTIVE in cases\[1"):
+    with pytest.raises(
+        comerc.InputError, match=r"PHYSICAL in cases\[0\] but EFFECTIVE in cases\[1"
+    ):
         comerc.accumulate(parts, target=parts[0]["dose"])
     comerc.accumulate(parts[1:], target=parts[0]["dose"]).save(tmp_path / "out")
     assert pydicom.dcmread(tmp_path / "out/dose.dcm").DoseType == "EFFECTIVE"
@@ -187,7 +189,8 @@ def test_parts_in_different_frames_are_refused(tmp_path):
 def test_a_sum_of_beams_is_a_valid_rt_dose_of_their_plans(tmp_path, plans, kind, no_figures):
     def beam(plan):
         named = b.item(
-            ReferencedSOPClassUID=pydicom.uid.RTPlanStorage, ReferencedSOPInstanceUID=f"1.2.3.{plan}"
+            ReferencedSOPClassUID=pydicom.uid.RTPlanStorage,
+            ReferencedSOPInstanceUID=f"1.2.3.{plan}",
         )
         return {"DoseSummationType": "BEAM", "ReferencedRTPlanSequence": [named]}
 
@@ -218,7 +221,9 @@ def test_the_five_fraction_example_runs_as_the_manual_shows(tmp_path, monkeypatc
     (out,) = (path.parent for path in tmp_path.glob("**/certificate.json"))
     certificate = json.loads((out / "certificate.json").read_bytes())
     assert certificate["result"]["max_dose_gy"] == pytest.approx(5 * 2, rel=0.1)
-    assert [part["energy_share"] for part in certificate["parts"]] == pytest.approx([0.2] * 5, abs=0.03)
+    assert [part["energy_share"] for part in certificate["parts"]] == pytest.approx(
+        [0.2] * 5, abs=0.03
+    )
     page = (out / "report.html").read_text()
     assert page.count('<img src="data:image/png') == page.count("<img") == 7
     assert not re.search("https?://|<script", page)

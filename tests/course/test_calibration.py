@@ -90,7 +90,8 @@ def test_too_few_cases_are_refused_before_any_file_is_opened(tmp_path):
 def test_the_multiplier_is_the_ranked_score_of_the_cases_not_held_out(document):
     def score(case):
         return max(
-            level["error_gy"][key] / max(level["inter_gy"][key], level["replicate_gy"][key], floor / 30)
+            level["error_gy"][key]
+            / max(level["inter_gy"][key], level["replicate_gy"][key], floor / 30)
             for level in case["levels"].values()
             for key, floor in FLOORS_AT_60_GY.items()
         )
@@ -109,7 +110,9 @@ def test_the_file_follows_its_schema_and_names_nobody(population, document):
     assert document["population"]["spacing_ratio"] == [1, 1]
 
 
-def test_held_out_figures_have_exact_limits_and_new_tolerances_need_no_new_work(population, document):
+def test_held_out_figures_have_exact_limits_and_new_tolerances_need_no_new_work(
+    population, document
+):
     calibration, computed = measured_again(
         population / "cases.csv",
         held_out=0.25,
@@ -194,7 +197,9 @@ def test_every_bad_input_is_named_before_any_case_is_sampled(tmp_path):
     table = write_table(tmp_path, range(3))
     (tmp_path / "push0.mha").write_text("not an image")
     shutil.copy(tmp_path / "push1.mha", tmp_path / "density2.mha")
-    result = invoke("calibrate", table, "--out", tmp_path / "f", "--miscoverage", 0.5, "--workers", 1)
+    result = invoke(
+        "calibrate", table, "--out", tmp_path / "f", "--miscoverage", 0.5, "--workers", 1
+    )
     assert result.exit_code == 2
     assert "row 2, column push" in result.stderr
     assert "row 4, column density" in result.stderr
@@ -210,7 +215,9 @@ def test_a_failing_case_makes_the_calibration_incomplete(tmp_path, fault):
         case["dose"].array_zyx[...] *= 1000  # far above the prescription, which sets the limits
     for key in ("push", "dose"):
         write(case[key], tmp_path / f"{key}1.mha")
-    result = invoke("calibrate", table, "--out", tmp_path / "f", "--miscoverage", 0.5, "--workers", 1)
+    result = invoke(
+        "calibrate", table, "--out", tmp_path / "f", "--miscoverage", 0.5, "--workers", 1
+    )
     assert result.exit_code == 1
     assert all(words in result.stderr for words in ("INCOMPLETE", "cases.csv, row 3", fault))
     assert not (tmp_path / "f").exists()

@@ -24,7 +24,7 @@ def read(folder, content, **shared):
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         "sep=;\nname;dose;uniform_density;prescription;weight\nJosé;a/d.mha;1,05;2,5;0,25\n;;;;\n",
         "Course of May,,,,\n\n" + CLEAN + "# checked\n",
-        'ID, Dose ,--uniform-density,Prescription (Gy),Weight,Notes,\n'
+        "ID, Dose ,--uniform-density,Prescription (Gy),Weight,Notes,\n"
         'José,a\\d.mha,1.05,"2,5",25%,x,',
         ",name,dose,uniform_density,prescription,weight\n0,José,a/d.mha,1.05,2.5,0.25\n",
     ],

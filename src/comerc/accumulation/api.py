@@ -59,7 +59,13 @@ def accumulate(
         InputError: An input cannot be used, or the parts cannot be added. An abstention is a
             result, not an error.
     """
-    shared = {"target": absolute(target), "spacing_mm": spacing_mm, "levels": levels, "seed": seed, "tolerances_gy": tolerances_gy or {}}
+    shared = {
+        "target": absolute(target),
+        "spacing_mm": spacing_mm,
+        "levels": levels,
+        "seed": seed,
+        "tolerances_gy": tolerances_gy or {},
+    }
     table = read_cases(cases, unused=("target", "spacing"), shared=shared)
     calibrated = None if calibration is None else Calibrated(calibration)
     entries, warnings = entries_to_add(table, calibrated)
@@ -79,7 +85,9 @@ def accumulate(
         previews = preview_all(entries, crew)
         targets = {preview.provenance["target"].sha256 for preview in previews.values()}
         if targets != {anatomy.provenance.sha256}:
-            raise InputError(f"{anatomy.name}: it changed while it was read. Run the command again.")
+            raise InputError(
+                f"{anatomy.name}: it changed while it was read. Run the command again."
+            )
         warnings = [*table.warnings, *warnings, *check_together(table.name, previews)]
         own = merged_warnings((entry, preview.warnings) for entry, preview in previews.items())
         for warning in (*warnings, *own):

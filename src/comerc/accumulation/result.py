@@ -89,7 +89,9 @@ class Accumulation:
         chosen = file_format or (formats.pop() if len(formats) == 1 else "mha")
         if chosen not in get_args(FileFormat):
             raise InputError(f"--format is {chosen!r}. Give one of {get_args(FileFormat)}.")
-        inputs = [path for one in previews for read in one.provenance.values() for path in read.files]
+        inputs = [
+            path for one in previews for read in one.provenance.values() for path in read.files
+        ]
         overwrite = check_destination(Path(out), overwrite=overwrite, inputs=inputs)
         document = self.certificate
         files = self._image_files(self._total, chosen, document) if self._total else {}

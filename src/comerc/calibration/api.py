@@ -59,7 +59,12 @@ def calibrate(
         CheckFailedError: A case has no score, so the calibration is incomplete.
     """
     alpha, share = plan.exact_miscoverage(miscoverage), plan.exact_held_out(held_out)
-    shared = {"levels": levels, "reference_points": reference_points, "seed": seed, "tolerances_gy": tolerances_gy or {}}
+    shared = {
+        "levels": levels,
+        "reference_points": reference_points,
+        "seed": seed,
+        "tolerances_gy": tolerances_gy or {},
+    }
     table = read_cases(cases, unused=("weight", "levels"), shared=shared)
     plan.require_enough(table.name, len(table.entries), alpha, share)
     require_files(table.entries)
@@ -90,7 +95,9 @@ def _refuse_unusable(name: str, previews: Previews) -> None:
     if copies:
         remedy = "A copy is no new draw from the population: keep one of them."
         raise InputError(
-            listed([f"{name}: {places_text(same)} are identical cases. {remedy}" for same in copies])
+            listed(
+                [f"{name}: {places_text(same)} are identical cases. {remedy}" for same in copies]
+            )
         )
     _require_complete(
         [

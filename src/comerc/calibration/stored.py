@@ -106,7 +106,9 @@ class Calibrated:
         try:
             self.adopt(Options(dose="", prescription_gy=1.0, uniform_density_g_cm3=1.0))
         except InputError:
-            raise InputError(f"{self._name}: its ladder or reference is invalid. {_REMAKE}") from None
+            raise InputError(
+                f"{self._name}: its ladder or reference is invalid. {_REMAKE}"
+            ) from None
         own = settings_document(self._levels, self._reference_points)
         for key in sorted(own.keys() | stored.keys()):
             if own.get(key) != stored.get(key):
@@ -125,11 +127,13 @@ class Calibrated:
             and document["multiplier"] == conformal_multiplier(scores, self.miscoverage)
             and document["population"] == population.pooled([case["ranges"] for case in cases])
             and all(case["levels"].keys() == set(map(str, self._levels)) for case in cases)
-            and all(one["reference_screens"][0]["points"] == self._reference_points for one in cases)
+            and all(
+                one["reference_screens"][0]["points"] == self._reference_points for one in cases
+            )
         ):
             raise InputError(
-                f"{self._name}: its multiplier, ladder or ranges do not follow from its cases, so it "
-                f"has been edited or damaged. {_REMAKE}"
+                f"{self._name}: its multiplier, ladder or ranges do not follow from its cases, so "
+                f"it has been edited or damaged. {_REMAKE}"
             )
 
     def adopt(self, options: Options) -> Options:

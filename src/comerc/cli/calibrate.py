@@ -84,7 +84,10 @@ def _summary(document: "Document") -> list[str]:
         f"{share_text(Fraction(document['miscoverage']))} at levels "
         f"{','.join(map(str, document['settings']['levels']))}.",
         "Population:",
-        *(f"  {QUANTITIES[key][0]}: {range_text(*ends)}" for key, ends in document["population"].items()),
+        *(
+            f"  {QUANTITIES[key][0]}: {range_text(*ends)}"
+            for key, ends in document["population"].items()
+        ),
     ]
     if held_out:
         lines.append("Held out, with one-sided 95% Clopper-Pearson limits:")

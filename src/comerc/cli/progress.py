@@ -36,3 +36,8 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
             bars.update(steps[step], completed=done, total=total)
 
         yield move_bar
+
+
+def note(line: str) -> None:
+    """Print a line on standard error; above the bars, while there are any."""
+    print(line, file=sys.stderr, flush=True)

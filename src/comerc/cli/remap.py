@@ -1,16 +1,21 @@
 """``comerc remap``."""
 
-import os
 import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from comerc.cli.options import PATH
+from comerc.cli.options import (
+    PATH,
+    calibration_option,
+    format_option,
+    levels_option,
+    require_guarantee_option,
+    tolerance_option,
+)
 from comerc.cli.progress import progress
 from comerc.errors import ExitStatus, InputError
 from comerc.parallel import usable_cores
@@ -18,23 +23,9 @@ from comerc.parallel import usable_cores
 if TYPE_CHECKING:
     from comerc.remapping.case import Case
     from comerc.remapping.result import FileFormat
-    from comerc.remapping.run import Run
+    from comerc.remapping.run import Guarantee, Run
 
 _Option = Callable[[Callable[..., None]], Callable[..., None]]
-
-
-def _tolerances(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
-    try:
-        return {name.strip(): float(gy) for name, gy in (pair.split("=") for pair in pairs)}
-    except ValueError:
-        raise click.BadParameter("write ENDPOINT=GY, such as max_abs=2.5.") from None
-
-
-def _levels(_: click.Context, __: click.Parameter, text: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(level) for level in text.split(","))
-    except ValueError:
-        raise click.BadParameter("write whole numbers and commas, such as 8,16,32.") from None
 
 
 def _masks(_: click.Context, __: click.Parameter, paths: tuple[Path, ...]) -> dict[str, Path]:
@@ -67,12 +58,7 @@ def _number(flag: str, name: str, unit: str, text: str, *, required: bool = Fals
 @_number("--prescription", "prescription_gy", "GY", "Scales the tolerances.", required=True)
 @click.option("--out", type=PATH, metavar="DIR", required=True, help="The result's folder.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result in that folder.")
-@click.option(
-    "--format",
-    "file_format",
-    type=click.Choice(["mha", "nrrd", "nifti", "dicom"], case_sensitive=False),
-    help="Default: the input dose's.",
-)
+@format_option
 @_file("--structures", "An RT Structure Set on the dose's anatomy, for DVHs.")
 @click.option(
     "--mask",
@@ -83,29 +69,21 @@ def _number(flag: str, name: str, unit: str, text: str, *, required: bool = Fals
     callback=_masks,
     help="A structure as a mask or label map on the dose's anatomy. May be repeated.",
 )
-@click.option(
-    "--tolerance",
-    "tolerances_gy",
-    metavar="ENDPOINT=GY",
-    multiple=True,
-    callback=_tolerances,
-    help="For global_rmse, high_gradient_rmse, density_gradient_rmse or max_abs. May be repeated.",
-)
-@click.option(
-    "--levels",
-    metavar="L,L",
-    default="8,16",
-    show_default=True,
-    callback=_levels,
-    help="The levels to try. Level L uses L^3 points a voxel, twice.",
-)
+@tolerance_option
+@levels_option
+@calibration_option
+@require_guarantee_option
 @click.option("--check", is_flag=True, help="Also measure the errors against a reference. Slow.")
-@click.option("--seed", type=int, metavar="N", default=0, show_default=True, help="Of the shifts.")
+@click.option(
+    "--seed", type=int, metavar="N", help="Default: 0; with a calibration, the case's own."
+)
 @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Default: every core.")
 def command(
     out: Path,
     overwrite: bool,
     file_format: "FileFormat | None",
+    calibration: Path | None,
+    require_guarantee: bool,
     check: bool,
     threads: int | None,
     **case_options: Any,
@@ -117,7 +95,8 @@ def command(
     your own, run 'comerc example DIR'.
     """
     from comerc.cli.remap_summary import print_decision, print_plan, print_warnings
-    from comerc.remapping.case import load_case
+    from comerc.imaging.itk import native_messages_hidden
+    from comerc.remapping.api import prepare
     from comerc.remapping.options import Options
     from comerc.remapping.outputs import check_destination
     from comerc.remapping.result import Result, input_files
@@ -126,10 +105,10 @@ def command(
     check_destination(out, overwrite=overwrite)
     try:
         with native_messages_hidden():
-            case = load_case(options)
+            case, guarantee = prepare(options, calibration, require_guarantee=require_guarantee)
         check_destination(out, overwrite=overwrite, inputs=input_files(case))
         print_plan(case)
-        result = Result(case, _run(case, check, threads or usable_cores()))
+        result = Result(case, _run(case, guarantee, check, threads or usable_cores()))
         certificate = result.save(out, file_format=file_format, overwrite=overwrite)
     except MemoryError:
         raise InputError(
@@ -141,12 +120,12 @@ def command(
     sys.exit(ExitStatus.DONE if result.action == "release" else ExitStatus.ABSTAIN)
 
 
-def _run(case: "Case", check: bool, threads: int) -> "Run":
+def _run(case: "Case", guarantee: "Guarantee", check: bool, threads: int) -> "Run":
     from comerc.cli.remap_summary import print_expected_time
     from comerc.engine import fast_counter
-    from comerc.remapping.run import check_run, reference_points, run_controller, study_guarantee
+    from comerc.remapping.run import check_run, reference_points, run_controller
 
-    counter, guarantee = fast_counter(threads=threads), study_guarantee()
+    counter = fast_counter(threads=threads)
     with progress() as on_progress:
         run = run_controller(case, guarantee, counter, on_progress)
     if not (check and run.points_per_s):
@@ -154,17 +133,3 @@ def _run(case: "Case", check: bool, threads: int) -> "Run":
     print_expected_time(reference_points(case), run.points_per_s)
     with progress() as on_progress:
         return check_run(case, run, counter, on_progress)
-
-
-@contextmanager
-def native_messages_hidden() -> Iterator[None]:
-    """ITK's readers print their own complaints before they fail; ours says the same once."""
-    sys.stderr.flush()
-    saved, sink = os.dup(2), os.open(os.devnull, os.O_WRONLY)
-    try:
-        os.dup2(sink, 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-        os.close(sink)

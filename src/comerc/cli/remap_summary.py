@@ -9,6 +9,7 @@ from comerc.imaging.geometry import Geometry
 from comerc.remapping.case import Case
 from comerc.remapping.checks import percent
 from comerc.remapping.outputs import CERTIFICATE, REPORT
+from comerc.remapping.run import duration_text
 from comerc_frozen.settings import ENDPOINTS
 from comerc_frozen.stable import Document
 
@@ -52,8 +53,7 @@ def print_warnings(warnings: Iterable[str]) -> None:
 
 def print_expected_time(points: int, points_per_s: float) -> None:
     """The reference's cost, at the speed of the pass just made."""
-    seconds = max(1.0, points / points_per_s)
-    duration = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    duration = duration_text(points / points_per_s)
     click.echo(
         f"Check: the reference needs {points:,} points. Expected time: about {duration}, and as "
         "long again if it must be escalated.",
@@ -84,17 +84,22 @@ def print_decision(certificate: Document, out: Path) -> None:
                 f"{name + ':':<8}{row['inside']:.6g} {unit} in the target, {row['outside']:.4g} "
                 f"{unit} ({percent(row['outside'] / (row['source'] or 1))}) outside"
             )
-    lines.append("")
+    verdict = verdict_lines(certificate, out, f"RELEASE at level {certificate['level']}.")
+    click.echo("\n".join([*lines, "", *verdict]))
+
+
+def verdict_lines(certificate: Document, out: Path, on_release: str) -> list[str]:
+    """The action, the guarantee and the files, of one remapping or of a sum."""
     if certificate["action"] == "release":
-        lines.append(f"RELEASE at level {certificate['level']}.")
+        lines = [on_release]
     else:
         reasons = certificate["reasons"]
-        lines += ["ABSTAIN: no dose was written.", *(f"  {one['message']}" for one in reasons)]
+        lines = ["ABSTAIN: no dose was written.", *(f"  {one['message']}" for one in reasons)]
         lines += dict.fromkeys(f"  What to try: {one['remedy']}" for one in reasons)
-    lines += [
+    return [
+        *lines,
         f"guarantee: {certificate['guarantee']}",
         f"  {certificate['guarantee_statement']}",
         f"  {certificate['scope']}",
         f"Wrote to {out}: {', '.join([*certificate['outputs'], CERTIFICATE, REPORT])}",
     ]
-    click.echo("\n".join(lines))

@@ -1,8 +1,12 @@
 """MetaImage, NRRD and NIfTI files, and images in memory."""
 
 import hashlib
+import os
 import re
+import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -167,3 +171,17 @@ def _detached_data(path: Path, text: str) -> list[Path]:
     if not (path.parent / named[1]).is_file():
         raise InputError(f"{path}: its voxels are spread over several files. Save it as one.")
     return [path.parent / named[1]]
+
+
+@contextmanager
+def native_messages_hidden() -> Iterator[None]:
+    """ITK's readers print their own complaints before they fail; ours says the same once."""
+    sys.stderr.flush()
+    saved, sink = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    try:
+        os.dup2(sink, 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+        os.close(sink)

@@ -1,15 +1,20 @@
 """``comerc.remap``."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+from comerc.calibration.population import ranges_of
+from comerc.calibration.stored import Calibrated, CalibrationSource
 from comerc.engine import fast_counter
 from comerc.errors import InputError
 from comerc.imaging.sources import FilePath, ImageSource, MotionSource
 from comerc.parallel import usable_cores
-from comerc.remapping.case import load_case
+from comerc.remapping import diagnosis
+from comerc.remapping.case import Case, load_case
+from comerc.remapping.identity import case_id, own_seed, with_seed
 from comerc.remapping.options import Options
 from comerc.remapping.result import Result
-from comerc.remapping.run import OnProgress, check_run, run_controller, study_guarantee
+from comerc.remapping.run import Guarantee, OnProgress, check_run, run_controller, study_guarantee
 
 
 def remap(
@@ -29,8 +34,10 @@ def remap(
     structures: FilePath | None = None,
     masks: Mapping[str, ImageSource] | None = None,
     tolerances_gy: Mapping[str, float] | None = None,
-    levels: Sequence[int] = Options.levels,
-    seed: int = 0,
+    levels: Sequence[int] | None = None,
+    calibration: CalibrationSource | None = None,
+    require_guarantee: bool = False,
+    seed: int | None = None,
     check: bool = False,
     threads: int | None = None,
     on_progress: OnProgress | None = None,
@@ -61,9 +68,12 @@ def remap(
         tolerances_gy: By endpoint: ``global_rmse``, ``high_gradient_rmse``,
             ``density_gradient_rmse`` or ``max_abs``.
         levels: Those to try in turn. Level L uses L**3 points a voxel in each of two replicates.
-        seed: Of the random shifts.
-        check: Also compute the reference, at 16 times the cost of level 16, and withhold the dose
-            if a realised error is past its tolerance.
+            By default (8, 16), or those of the calibration.
+        calibration: What ``comerc.calibrate`` returned, or its file, made on cases like this one.
+        require_guarantee: Abstain, without sampling, if the guarantee would be ``"none"``.
+        seed: Of the random shifts. By default 0; with a calibration, derived from the inputs.
+        check: Also compute the reference, at 16 times the cost of the last level, and withhold
+            the dose if a realised error is past its tolerance.
         threads: By default one for each core. The result does not depend on it.
         on_progress: Called with a step's name, the points done and the points in the step.
 
@@ -91,6 +101,25 @@ def remap(
         levels=levels,
         seed=seed,
     )
-    case, counter = load_case(options), fast_counter(threads=threads or usable_cores())
-    run = run_controller(case, study_guarantee(), counter, on_progress)
+    case, guarantee = prepare(options, calibration, require_guarantee=require_guarantee)
+    counter = fast_counter(threads=threads or usable_cores())
+    run = run_controller(case, guarantee, counter, on_progress)
     return Result(case, check_run(case, run, counter, on_progress) if check else run)
+
+
+def prepare(
+    options: Options, calibration: CalibrationSource | None, *, require_guarantee: bool
+) -> tuple[Case, Guarantee]:
+    """Load the case, and settle what may be claimed for it."""
+    if calibration is None:
+        case, guarantee = load_case(options), study_guarantee()
+    else:
+        calibrated = Calibrated(calibration)
+        case = load_case(calibrated.adopt(options))
+        if options.seed is None:  # exchangeability covers the seed: draw it as theirs were drawn
+            case = with_seed(case, own_seed(calibrated.seed, case_id(case)))
+        guarantee = calibrated.guarantee(ranges_of(case))
+    if require_guarantee and guarantee.kind == "none":
+        reason = diagnosis.no_guarantee(guarantee.statement)
+        case = replace(case, obstacles=(*case.obstacles, reason))
+    return case, guarantee

@@ -38,7 +38,7 @@ class Case:
     @property
     def seed(self) -> str:
         """The root of this case's random shifts. It is none of the study's."""
-        return f"remap/{self.options.seed}"
+        return f"remap/{self.options.seed or 0}"
 
     @property
     def density_description(self) -> str:

@@ -43,20 +43,21 @@ def certificate(case: Case, run: Run, structures: tuple[StructureDose, ...]) -> 
         "guarantee_statement": run.guarantee.statement,
         "multiplier": run.guarantee.multiplier,
         "multiplier_source": run.guarantee.source,
+        "calibration": run.guarantee.calibration,
         "scope": SCOPE,
         "reasons": [
             asdict(reason) | {"position_lps_mm": _listed(reason.position_lps_mm)}
             for reason in run.reasons
         ],
         "warnings": warnings,
-        "inputs": {role: _input(one) for role, one in case.inputs.provenance.items()},
+        "inputs": {role: input_document(one) for role, one in case.inputs.provenance.items()},
         "dose": _dose(case),
         "density": _density(case),
         "registration": _registration(case),
         "source_grid": grid_document(case.matter.geometry),
         "target_grid": grid_document(case.target),
         "settings": record_document(case.settings),
-        "seed": int(case.options.seed),
+        "seed": int(case.options.seed or 0),
         "checks": case.measured,
         "levels": [record_document(trial) for trial in run.trials],
         "conservation": _conservation(case, run.last.estimate.mean) if run.last else None,
@@ -101,7 +102,8 @@ def grid_document(geometry: Geometry) -> Document:
     }
 
 
-def _input(provenance: Provenance) -> Document:
+def input_document(provenance: Provenance) -> Document:
+    """An input's name, without its folder, and its digest."""
     name = Path(provenance.name).absolute().name if provenance.files else provenance.name
     printable = name.encode("utf-8", "replace").decode()
     return {"name": printable, "files": len(provenance.files), "sha256": provenance.sha256}

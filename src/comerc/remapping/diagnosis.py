@@ -78,6 +78,15 @@ def empty_mask(error: EmptyMaskError) -> Reason:
     )
 
 
+def no_guarantee(statement: str) -> Reason:
+    """The user asked for a guarantee, and the statement says why there is none."""
+    return Reason(
+        code="guarantee",
+        message=f"A guarantee is required, and there is none. {statement}",
+        remedy="Give a --calibration made on cases like this one.",
+    )
+
+
 def _located(
     case: Case, code: str, lead: str, endpoint: str, standard: Standard, other: Field
 ) -> Reason:
@@ -108,11 +117,13 @@ def _remedy(case: Case, code: str) -> str:
     coarser_mm = source_mm.max() if finer else 1.5 * target_mm.max()
     ideas = [f"use larger target voxels (--spacing {coarser_mm:.3g})"]
     if 2 * levels[-1] <= MAX_LEVEL:
+        # A calibration, which is what sets the reference's points, holds for one ladder only.
+        how = (
+            "calibrate with finer levels" if case.options.reference_points else "sample more finely"
+        )
         # After a realised violation, the levels that passed once would only pass again.
         ladder = (*levels, 2 * levels[-1]) if code == "bound" else (levels[-1], 2 * levels[-1])
-        ideas.insert(
-            1 if finer else 0, f"sample more finely (--levels {','.join(map(str, ladder))})"
-        )
+        ideas.insert(1 if finer else 0, f"{how} (--levels {','.join(map(str, ladder))})")
     ideas.append("set a --tolerance that suits the purpose")
     text = f"{', '.join(ideas[:-1])}, or {ideas[-1]}."
     return text[0].upper() + text[1:]

@@ -12,6 +12,8 @@ from comerc.imaging.sources import FilePath, ImageSource, MotionSource
 from comerc_frozen.settings import ENDPOINTS, Settings
 
 MAX_LEVEL = 64
+MAX_REFERENCE_POINTS = 2**22
+REFERENCE_TO_LAST_LEVEL = 16  # in points, as in the study
 MAX_PRESCRIPTION_GY = 1000.0
 
 
@@ -34,8 +36,9 @@ class Options:
     structures: FilePath | None = None
     masks: Mapping[str, ImageSource] = field(default_factory=dict)
     tolerances_gy: Mapping[str, float] = field(default_factory=dict)
-    levels: Sequence[int] = Settings().levels
-    seed: int = 0
+    levels: Sequence[int] | None = None
+    reference_points: int | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         if _given(self.ct, self.density, self.uniform_density_g_cm3) != 1:
@@ -62,15 +65,34 @@ class Options:
         self._check_whole_numbers()
 
     def _check_whole_numbers(self) -> None:
-        ladder = (Settings().probe_level, *self.levels, MAX_LEVEL + 1)
+        ladder = (Settings().probe_level, *self._levels, MAX_LEVEL + 1)
         whole = all(isinstance(level, Integral) for level in ladder)
         if len(ladder) < 3 or not whole or any(low >= high for low, high in pairwise(ladder)):
             raise InputError(
-                f"--levels is {list(self.levels)}. Give rising whole numbers from {ladder[0] + 1} "
+                f"--levels is {list(self._levels)}. Give rising whole numbers from {ladder[0] + 1} "
                 f"to {MAX_LEVEL}, such as 8,16,32."
             )
-        if not isinstance(self.seed, Integral) or self.seed < 0:
+        if self.seed is not None and (not isinstance(self.seed, Integral) or self.seed < 0):
             raise InputError(f"--seed is {self.seed!r}. Give a whole number from 0 up.")
+        points, least = self.reference_points, self._least_reference_points
+        choices = [
+            2**power for power in range(least.bit_length() - 1, MAX_REFERENCE_POINTS.bit_length())
+        ]
+        if points is not None and points not in choices:
+            raise InputError(
+                f"--reference-points is {points!r}. Give a power of two from {least} to "
+                f"{MAX_REFERENCE_POINTS}."
+            )
+
+    @property
+    def _levels(self) -> Sequence[int]:
+        return Settings().levels if self.levels is None else self.levels
+
+    @property
+    def _least_reference_points(self) -> int:
+        """A reference must stay far finer than the estimates that it judges."""
+        wanted = REFERENCE_TO_LAST_LEVEL * int(self._levels[-1]) ** 3
+        return max(Settings().reference_points, 1 << (wanted - 1).bit_length())
 
     def settings(self) -> Settings:
         """The study's settings scaled to the prescription, with the user's own on top."""
@@ -79,7 +101,8 @@ class Options:
         return replace(
             scaled,
             tolerances_gy=scaled.tolerances_gy._replace(**own_gy),
-            levels=tuple(map(int, self.levels)),
+            levels=tuple(map(int, self._levels)),
+            reference_points=int(self.reference_points or self._least_reference_points),
         )
 
 

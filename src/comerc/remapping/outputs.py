@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from comerc.errors import InputError
-from comerc.files import PARTIAL_SUFFIX, write_atomically
+from comerc.files import PARTIAL_SUFFIX, require_writable_folder, write_atomically
 from comerc.imaging.itk import EXTENSIONS
 
 CERTIFICATE, REPORT, STRUCTURES = "certificate.json", "report.html", "structures.csv"
@@ -20,9 +20,7 @@ RESULT_NAMES = (*DOSE_NAMES, *_IMAGE_NAMES, STRUCTURES, REPORT, CERTIFICATE)
 
 def check_destination(out: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse a folder that cannot take a result, or in which something would be lost."""
-    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{nearest}: it is not a folder that can be written. Give another --out.")
+    require_writable_folder(out, "--out")
     present = [out / name for name in RESULT_NAMES if os.path.lexists(out / name)]
     if not present:
         return

@@ -3,6 +3,7 @@
 import numpy as np
 
 from comerc.imaging.geometry import Geometry, position_text
+from comerc.imaging.volume import Volume
 from comerc.remapping import figures
 from comerc.remapping.case import Case
 from comerc.remapping.checks import TISSUE_G_CM3, percent
@@ -46,18 +47,22 @@ def _source_backdrop(case: Case) -> Backdrop:
     )
 
 
-def _target_backdrop(case: Case, field: Field) -> Backdrop:
-    density_g_cm3 = field.mass_g / case.target.grid.volumes_cm3()
+def target_backdrop(target: Geometry, density_g_cm3: Floats, ct: Volume | None) -> Backdrop:
+    """The target's CT if there is one, or else the density that was carried there."""
     tissue = density_g_cm3 >= TISSUE_G_CM3 * min(1.0, density_g_cm3.max())
-    ct = case.inputs.target if case.inputs.target_is_ct else None
     return Backdrop(
-        image=ct or drawable(case.target, density_g_cm3),
+        image=ct or drawable(target, density_g_cm3),
         window=figures.WINDOW_HU if ct else figures.WINDOW_G_CM3,
-        box_lps_mm=figures.box_around(case.target, tissue),
+        box_lps_mm=figures.box_around(target, tissue),
     )
 
 
-def _hot_spot_lps_mm(geometry: Geometry, dose_gy: Floats, among: Bools) -> Floats:
+def _target_backdrop(case: Case, field: Field) -> Backdrop:
+    ct = case.inputs.target if case.inputs.target_is_ct else None
+    return target_backdrop(case.target, field.mass_g / case.target.grid.volumes_cm3(), ct)
+
+
+def hot_spot_lps_mm(geometry: Geometry, dose_gy: Floats, among: Bools) -> Floats:
     """The voxel of the high-dose region that is nearest to that region's middle."""
     hot = np.flatnonzero(among & (dose_gy >= 0.9 * dose_gy[among].max()))
     centres_mm = geometry.centres_lps_mm(hot[:: 1 + hot.size // 100_000])
@@ -70,7 +75,7 @@ def _dose_planes(case: Case, run: Run) -> Document:
     top_gy = float(matter.dose_gy[matter.tissue].max()) or case.settings.prescription_gy
     scale = Scale(colours="turbo", top=top_gy, label="Dose (Gy)")
     faults_mm = [reason.position_lps_mm for reason in case.obstacles if reason.position_lps_mm]
-    point_mm = _hot_spot_lps_mm(matter.geometry, matter.dose_gy, matter.tissue)
+    point_mm = hot_spot_lps_mm(matter.geometry, matter.dose_gy, matter.tissue)
     point_mm = np.array(faults_mm[0]) if faults_mm else point_mm
     planes: Document = {
         "bar": figures.colour_bar(scale),
@@ -84,7 +89,7 @@ def _dose_planes(case: Case, run: Run) -> Document:
         point_mm = pushed_mm[:, 0]
         if not planes["same_tissue"]:
             eligible = eligible_cells(field, case.settings)
-            point_mm = _hot_spot_lps_mm(case.target, field.dose_gy, eligible)
+            point_mm = hot_spot_lps_mm(case.target, field.dose_gy, eligible)
         wash = drawable(case.target, field.dose_gy)
         planes["after"] = figures.three_planes(_target_backdrop(case, field), wash, scale, point_mm)
         planes["over_ct"] = case.inputs.target_is_ct

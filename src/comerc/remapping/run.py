@@ -16,6 +16,7 @@ from comerc_frozen.estimator import Candidate
 from comerc_frozen.executor import Trial, execute
 from comerc_frozen.reference import Screen, compute_reference
 from comerc_frozen.settings import PerEndpoint
+from comerc_frozen.stable import Document
 from comerc_frozen.transport import ENERGY, Field
 
 OnProgress: TypeAlias = Callable[[str, int, int], None]  # step, points done, points in the step
@@ -31,6 +32,7 @@ class Guarantee:
     multiplier: float
     source: str
     statement: str
+    calibration: Document | None = None  # for the certificate, if the user gave one
 
 
 def study_guarantee() -> Guarantee:
@@ -136,6 +138,13 @@ def _loss_warnings(case: Case, field: Field) -> tuple[str, ...]:
 def reference_points(case: Case) -> int:
     """The points that the reference needs. An escalation needs as many again."""
     return 2 * case.settings.reference_points * case.problem.cells.size
+
+
+def duration_text(seconds: float) -> str:
+    """An expected time, in the unit that suits it."""
+    if seconds < 120:
+        return f"{max(1.0, seconds):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def check_run(case: Case, run: Run, counter: Counter, on_progress: OnProgress | None = None) -> Run:
