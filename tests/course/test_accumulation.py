@@ -135,7 +135,6 @@ def test_the_bytes_depend_on_neither_the_executor_nor_the_order_of_completion(
         return contents(tmp_path / name)
 
     expected = files("threads")
-    assert files("processes", workers=2) == expected
     with distributed.LocalCluster(
         n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:

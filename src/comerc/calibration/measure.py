@@ -90,16 +90,16 @@ def expected_seconds(tasks: Sequence[CaseTask], crew: Crew) -> float:
 
 def _points_per_s(hand: Hand, entry: Entry) -> float:
     problem, counter = hand.load(entry).problem, hand.counter()
-    cells = problem.cells[:: 1 + problem.cells.size // _TRIAL_CELLS].copy()
-    for points in (64, _TRIAL_POINTS):  # the first pass loads or compiles the kernels
+    spread = problem.cells[:: 1 + problem.cells.size // _TRIAL_CELLS].copy()
+    for cells in (spread[:2], spread):  # the first pass loads or compiles the same kernels
         sampling = Sampling(
             source=problem.source,
             cells=cells,
             shifts=cell_shifts("speed", cells.size),
-            points=unscrambled_points(points),
+            points=unscrambled_points(_TRIAL_POINTS),
             deformation=problem.deformation,
             target=problem.target,
         )
         started_s = time.perf_counter()
         deque(counter(sampling), maxlen=0)
-    return cells.size * _TRIAL_POINTS / (time.perf_counter() - started_s)
+    return spread.size * _TRIAL_POINTS / (time.perf_counter() - started_s)
