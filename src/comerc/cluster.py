@@ -4,10 +4,11 @@ Tasks write nothing and the client stores each result once, so a task that Dask 
 worker's death is never counted twice.
 """
 
+import asyncio
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import islice
@@ -20,6 +21,7 @@ from comerc_frozen.lock import formal_root_seed
 
 CONNECT_TIMEOUT_S = 4
 NO_WORKER_TIMEOUT_S = 120.0
+_LOST_AFTER_S = 10
 _POLL_S = 2.0
 
 
@@ -115,6 +117,14 @@ class _Cluster:
             ) from error
 
 
+async def _greet(address: str) -> None:
+    """Dask waits for ever on a port that accepts and stays silent, so greet it with a deadline."""
+    from distributed import Security, comm
+
+    greeting = comm.connect(address, **Security().get_connection_args("client"))
+    await (await asyncio.wait_for(greeting, CONNECT_TIMEOUT_S)).close()
+
+
 @contextmanager
 def connect(address: str) -> Iterator[Executor]:
     """An executor on the scheduler's workers, once they are known to run this same code."""
@@ -129,7 +139,11 @@ def connect(address: str) -> Iterator[Executor]:
     if not address.strip():
         raise InputError(f"--scheduler: the address is empty. {remedy}")
     try:
-        client = Client(address, timeout=CONNECT_TIMEOUT_S)
+        with ThreadPoolExecutor(
+            1
+        ) as apart:  # this thread may have a loop running, as in a notebook
+            apart.submit(asyncio.run, _greet(address)).result()
+        client = Client(address, timeout=_LOST_AFTER_S)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{address}: no Dask scheduler answers there. {remedy}") from error
     with client:

@@ -22,9 +22,10 @@ def refuse_inside_archive(out: Path) -> None:
     """Nothing may be written into an archive, except under its ``out/``."""
     archive = enclosing_archive(out)
     if archive and (is_bundle(archive) or not out.resolve().is_relative_to(archive / "out")):
+        scratch = "" if is_bundle(archive) else ", or under its out/ folder"
         raise InputError(
             f"{out}: lies inside the archive {archive}, which must not change. "
-            "Choose a place outside it, or under its out/ folder."
+            f"Choose a place outside it{scratch}."
         )
 
 

@@ -1,18 +1,16 @@
 """``comerc export``."""
 
 import hashlib
-import os
 import sys
 from pathlib import Path
 
 import click
 
 from comerc.archive.deposit import deposit
-from comerc.archive.output_tree import refuse_inside_archive
 from comerc.archive.signing import load_key
 from comerc.archive.study import find_archive
 from comerc.cli.options import PATH, archive_option
-from comerc.errors import InputError
+from comerc.cli.outputs import check_output, overwrite_option
 from comerc.files import write_atomically
 
 
@@ -31,7 +29,7 @@ def _ask_passphrase() -> str:
     metavar="KEY",
     help="Sign the package manifest with your own OpenSSH Ed25519 private key.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace OUT.zip if it exists.")
+@overwrite_option
 @archive_option
 def command(
     out: Path, bagit: bool, key_path: Path | None, overwrite: bool, archive: Path | None
@@ -40,9 +38,7 @@ def command(
 
     The same archive and options always give the same bytes.
     """
-    refuse_inside_archive(out)
-    if os.path.lexists(out) and not overwrite:
-        raise InputError(f"{out}: already exists. Choose another name, or add --overwrite.")
+    check_output(out, ["zip"], overwrite=overwrite)
     ask = _ask_passphrase if sys.stdin.isatty() else None
     key = load_key(key_path, ask) if key_path else None
     content = deposit(find_archive(archive), bagit=bagit, key=key)
