@@ -8,13 +8,13 @@ import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from comerc.archive.study import study_multiplier
 from comerc.archive.validation import Finding, parser, run_validation
 from comerc_frozen.conformal import exceeded
-from comerc_frozen.estimator import NestedEstimator
-from comerc_frozen.executor import execute
+from comerc_frozen.estimator import NestedEstimator, candidates
+from comerc_frozen.executor import Trial, execute, release_test
 from comerc_frozen.generator import Case, scaling_case
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.protocol import SCALING_MAX_LEVELS, SETTINGS
@@ -34,18 +34,39 @@ def transport_row(case: Case) -> Document:
     }
 
 
+def _tests(trials: Iterable[Trial]) -> Document:
+    return {
+        str(trial.level): {
+            "bounds_gy": trial.bounds_gy._asdict(),
+            "failing": exceeded(trial.bounds_gy, SETTINGS.tolerances_gy),
+        }
+        for trial in trials
+    }
+
+
+def level_16_row(case: Case) -> Document:
+    """Every level and its release test, wherever the controller would have stopped."""
+    ladder, multiplier = list(candidates(case.problem, case.seed, SETTINGS)), study_multiplier()
+    return {
+        "evaluations": ladder[-1].estimate.evaluations,
+        "levels": _tests(
+            release_test(
+                each.estimate.level, each.inter_gy, each.replicate_gy, multiplier, SETTINGS
+            )
+            for each in ladder
+        ),
+        "dose_sha256": field_digests(ladder[-1].estimate.mean)["dose_gy"],
+    }
+
+
 def executor_row(case: Case) -> Document:
-    """The whole controller, with the study's multiplier."""
+    """The controller itself, with the study's multiplier."""
     outcome = execute(case.problem, case.seed, study_multiplier(), SETTINGS)
     return {
         "action": "abstain" if outcome.released is None else "release",
         "level": outcome.last.estimate.level,
         "evaluations": outcome.last.estimate.evaluations,
-        "bounds_gy": {str(each.level): each.bounds_gy._asdict() for each in outcome.trials},
-        "failing": {
-            str(each.level): exceeded(each.bounds_gy, SETTINGS.tolerances_gy)
-            for each in outcome.trials
-        },
+        "levels": _tests(outcome.trials),
         "dose_sha256": field_digests(outcome.last.estimate.mean)["dose_gy"],
     }
 
@@ -73,19 +94,21 @@ def compute() -> Finding:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = {
             "table_s6": [pool.apply(measure, (transport_row, n)) for n in SCALING_MAX_LEVELS],
-            "table_s7": [pool.apply(measure, (executor_row, n)) for n in capped],
+            "table_s7_level_16": [pool.apply(measure, (level_16_row, n)) for n in capped],
+            "table_s7_executor": [pool.apply(measure, (executor_row, n)) for n in capped],
         }
     details = {table: [result for result, _ in pairs] for table, pairs in rows.items()}
     cells = [row["active_cells"] for row in details["table_s6"]]
     decisions = " and ".join(
         "{action} at level {level} ({edge_cells} cells a side)".format(**row)
-        for row in details["table_s7"]
+        for row in details["table_s7_executor"]
     )
     return Finding(
         title="Scaling benchmark and its level-16 extension",
         passed=None,
         summary=f"Transport ran on {len(cells)} cubes of {min(cells):,} to {max(cells):,} active "
-        f"cells. On the largest two the executor's decisions were {decisions}.",
+        f"cells. The largest two were extended to level 16, and the executor's decisions on them "
+        f"were {decisions}.",
         details=details,
         timing={table: [timing for _, timing in pairs] for table, pairs in rows.items()},
     )

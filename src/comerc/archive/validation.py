@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -88,3 +89,8 @@ def run_validation(name: str, compute: Callable[[], Finding], out: Path | None) 
     except ComercError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except BrokenPipeError:
+        os._exit(ExitStatus.BAD_INPUT)  # the reader has gone, and a normal exit would flush again
