@@ -27,7 +27,7 @@ def _keep_the_tree_off_the_import_path() -> None:
             os.path.normcase(os.path.realpath(folder).rstrip(os.sep) + os.sep)
         )
 
-    trees = [os.path.dirname(os.path.abspath(__file__)), *filter(os.path.isdir, sys.argv[1:])]
+    trees = [os.path.dirname(os.path.realpath(__file__)), *filter(os.path.isdir, sys.argv[1:])]
     library = os.path.dirname(os.__file__)
     sys.dont_write_bytecode = True
     sys.path[:] = [
@@ -220,7 +220,11 @@ def _read(root: Path, path: str, report: Report) -> bytes | None:
 
 def _read_manifest(root: Path, report: Report) -> dict[str, dict[str, Any]] | None:
     path = root / MANIFEST
-    if path.is_symlink() or path.parent.is_symlink() or not path.is_file():
+    for folder, name in ((root, "."), (path.parent, "MANIFESTS/")):
+        if os.path.isdir(folder) and not os.access(folder, os.R_OK | os.X_OK):
+            report.fail("unreadable", name, "Permission denied")
+            return None
+    if os.path.islink(path) or os.path.islink(path.parent) or not os.path.isfile(path):
         report.fail("manifest", MANIFEST, "missing or a link. Is this the archive's top folder?")
         return None
     if (content := _read(root, MANIFEST, report)) is None:
@@ -654,7 +658,10 @@ def check_study(contents: dict[str, bytes], report: Report) -> None:
                 check_analysis(cohort, records, contents, documents, report)
         except (*DAMAGE, csv.Error) as error:
             detail = f"cannot be derived again from damaged files ({type(error).__name__}: {error})"
-            report.fail("analysis", f"analyses/{cohort}.json", detail)
+            if isinstance(error, KeyError) and sealing_phase(str(error.args[0])):
+                report.fail("analysis", error.args[0], "needed, but absent or malformed")
+            else:
+                report.fail("analysis", f"analyses/{cohort}.json", detail)
             return
 
 
@@ -671,8 +678,9 @@ def verify(
 ) -> Report:
     """Make every check. ``only`` names the path prefixes of a copy that holds just the study."""
     report = Report(root=str(root))
-    if not root.is_dir():
-        report.not_checked.append(f"Anything: {root} is not a folder. Name the unpacked archive.")
+    if not os.path.isdir(root):
+        cause = f"{root} is not a folder that you can reach"
+        report.not_checked.append(f"Anything: {cause}. Name the unpacked archive.")
         return report
     if (contents := check_files(root, report, only)) is not None:
         check_seals(contents, list(SEALS), report)
@@ -705,6 +713,11 @@ def _verdict_line(report: Report) -> str:
     return report.verdict + (f" ({counts.format(**primary)})" if primary else "")
 
 
+def _printable(line: str) -> str:
+    """With control characters escaped, so that a file's name cannot move the cursor."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
+
+
 def describe(report: Report) -> str:
     """The report as text: problems by cause, then the summary."""
     lines = []
@@ -718,6 +731,9 @@ def describe(report: Report) -> str:
         lines.append(f"Ignored as litter: {', '.join(report.litter[:6])}{more}")
     lines += [f"Not checked. {what}" for what in report.not_checked]
     signed = "signed" if report.signatures_checked else "signatures NOT checked"
+    faulty = report.failed(*CAUSES.keys() - {"expectation"})
+    if any(sealing_phase(path) or path.startswith("MANIFESTS/seals/") for path in faulty):
+        signed = "NOT confirmed (see above)"
     summary = {
         "Archive": report.root,
         "Study": report.study_id and f"{report.study_id}, {report.records} valid records",
@@ -737,14 +753,27 @@ def describe(report: Report) -> str:
     if report.exit_status == 0:
         lines.append("A key inside the archive shows only that the archive agrees with itself.")
         lines.append("Compare its fingerprint with one from elsewhere (--expect-key).")
-    # A file's name must not move the cursor, or fail on a terminal that cannot show it.
-    return "\n".join(line.encode("unicode_escape").decode().replace("\\\\", "\\") for line in lines)
+    return "\n".join(map(_printable, lines))
 
 
 def as_json(report: Report) -> str:
     """The report for programs."""
     opening = {"format": "comerc-verification", "format_version": 1, "integrity": report.integrity}
     return json.dumps(opening | asdict(report), indent=1)
+
+
+def _show(text: str) -> int:
+    """Print, escaping what the terminal cannot show. Returns an exit status if that fails."""
+    encoding = getattr(sys.stdout, "encoding", None) or "ascii"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        if isinstance(error, BrokenPipeError):
+            return 141  # as a shell reports a closed pipe
+        print(f"The report cannot be written ({error.strerror}).", file=sys.stderr)
+        return 2
+    return 0
 
 
 def main() -> int:
@@ -761,9 +790,12 @@ def main() -> int:
     )
     options = vars(parser.parse_args())
     render = as_json if options.pop("json") else describe
-    report = verify(**options)
-    print(render(report))
-    return report.exit_status
+    try:
+        report = verify(**options)
+        return _show(render(report)) or report.exit_status
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ worker's death is never counted twice.
 
 import asyncio
 import logging
+import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -23,6 +24,7 @@ CONNECT_TIMEOUT_S = 4
 NO_WORKER_TIMEOUT_S = 120.0
 _LOST_AFTER_S = 10
 _POLL_S = 2.0
+_LOG = logging.getLogger(__name__)
 
 
 @cache
@@ -38,14 +40,20 @@ def _refusal(worker: str, found: str, expected: str) -> InputError:
     )
 
 
-def _checked_call(function: Callable[[Task], Result], task: Task) -> Callable[[], Result]:
-    """The task as a closure, in which Dask cannot mistake a tuple for its own graph syntax."""
-    expected = code_identity()
+def _checked_call(function: Callable[..., Any], *arguments: Any) -> Callable[[], tuple[str, Any]]:
+    """A closure that gives a worker's code identity and, if that is this client's, the result.
 
-    def comerc_task() -> Result:
-        if code_identity() != expected:  # with every task, since a worker may join at any time
-            raise _refusal("A worker", code_identity(), expected)
-        return function(task)
+    It travels by value with the call packed as bytes. So Dask cannot mistake a tuple for its own
+    graph syntax, the scheduler needs no CoMERC, and a worker without it can still answer.
+    """
+    expected, call = code_identity(), pickle.dumps(partial(function, *arguments))
+
+    def comerc_task() -> tuple[str, Any]:
+        try:
+            from comerc.cluster import code_identity  # noqa: PLW0406
+        except ImportError:
+            return "no CoMERC", None
+        return code_identity(), pickle.loads(call)() if code_identity() == expected else None
 
     return comerc_task
 
@@ -56,6 +64,8 @@ class _Cluster:
         self._address = address
         self._worker_seen_s = time.monotonic()
         self.workers = 0
+        if not self._count_workers():
+            _LOG.warning("%s: waiting up to %.0f s for a worker.", address, NO_WORKER_TIMEOUT_S)
         while not self._count_workers():
             time.sleep(0.2)
         self._refuse_other_code()
@@ -72,14 +82,8 @@ class _Cluster:
         return self.workers
 
     def _refuse_other_code(self) -> None:
-        def ask() -> str:  # sent by value, so that a worker without CoMERC can answer too
-            try:
-                from comerc.cluster import code_identity  # noqa: PLW0406
-            except ImportError:
-                return "no CoMERC"
-            return code_identity()
-
-        for worker, found in self._client.run(ask, on_error="ignore").items():
+        answers = self._client.run(_checked_call(code_identity), on_error="ignore")
+        for worker, (found, _) in answers.items():
             if found != code_identity():
                 raise _refusal(f"The worker {worker}", found, code_identity())
 
@@ -102,15 +106,18 @@ class _Cluster:
                 except TimeoutError:
                     continue
                 for future in done:
-                    yield running.pop(future), future.result()
+                    found, result = future.result()
+                    if found != code_identity():  # a worker may join at any time
+                        raise _refusal("A worker", found, code_identity())
+                    yield running.pop(future), result
         except KilledWorker as error:
             raise InputError(
                 f"{self._address}: one task ended every worker that tried it, perhaps for lack of "
                 "memory. Finished work is kept: give the workers more and run the command again."
             ) from error
         except (OSError, CancelledError, RuntimeError) as error:
-            if self._client.status == "running" and isinstance(error, RuntimeError):
-                raise
+            if any(future.status == "error" for future in running):
+                raise  # the task's own exception
             raise InputError(
                 f"{self._address}: the scheduler was lost ({type(error).__name__}). Finished work "
                 "is kept: restart it and run the command again."
@@ -139,9 +146,7 @@ def connect(address: str) -> Iterator[Executor]:
     if not address.strip():
         raise InputError(f"--scheduler: the address is empty. {remedy}")
     try:
-        with ThreadPoolExecutor(
-            1
-        ) as apart:  # this thread may have a loop running, as in a notebook
+        with ThreadPoolExecutor(1) as apart:  # this thread may have a loop, as in a notebook
             apart.submit(asyncio.run, _greet(address)).result()
         client = Client(address, timeout=_LOST_AFTER_S)
     except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -1,5 +1,6 @@
 """The errors that a user can act on, and the exit statuses of every command."""
 
+import sys
 from enum import IntEnum
 
 
@@ -26,3 +27,9 @@ class CheckFailedError(ComercError):
     """A check was made and did not pass."""
 
     exit_status = ExitStatus.CHECK_FAILED
+
+
+def lacking(error: ModuleNotFoundError) -> InputError:
+    """What to tell the user of a Python that lacks a requirement."""
+    remedy = "Install the requirements: python -m pip install -r requirements/runtime.txt"
+    return InputError(f"{sys.executable} lacks {error.name}. {remedy}")

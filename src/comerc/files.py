@@ -11,7 +11,7 @@ PARTIAL_SUFFIX = ".comerc-partial"
 
 def write_atomically(path: Path, content: bytes, *, overwrite: bool = False) -> None:
     """Write beside ``path``, flush to disk, then rename. Missing folders are created."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    partial = path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

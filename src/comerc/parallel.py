@@ -51,6 +51,19 @@ class _InProcess:
             yield task, function(task)
 
 
+@contextmanager
+def _interrupt_held_back() -> Iterator[None]:
+    """A process started in here is deaf to Ctrl-C from birth, before it can choose to be."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 class _LocalProcesses:
     def __init__(self, pool: ProcessPoolExecutor, workers: int) -> None:
         self._pool = pool
@@ -64,7 +77,8 @@ class _LocalProcesses:
         try:
             while True:
                 for task in islice(waiting, TASKS_PER_WORKER * self.workers - len(running)):
-                    running[self._pool.submit(function, task)] = task
+                    with _interrupt_held_back():  # submitting may start a worker
+                        running[self._pool.submit(function, task)] = task
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:

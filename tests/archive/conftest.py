@@ -1,13 +1,16 @@
 import json
 import shutil
+import signal
 import sys
 
 import pytest
+from click.testing import CliRunner
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from comerc.archive.seals import manifest_bytes, seal
 from comerc.archive.signing import allowed_signers
 from comerc.archive.study import verifier
+from comerc.cli import main
 from comerc_frozen.stable import json_bytes
 from support import ROOT
 
@@ -62,6 +65,19 @@ def pristine(tmp_path_factory):
 def own_python(monkeypatch):
     """The scripts use this Python instead of building an environment."""
     monkeypatch.setenv("COMERC_PYTHON", sys.executable)
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Run a command in this process, without the slow check of the archive that precedes it."""
+
+    def invoke(name, *arguments):
+        monkeypatch.setattr(f"comerc.cli.{name}.verify_first", lambda _: None)
+        return CliRunner().invoke(main, [name, *map(str, arguments)], catch_exceptions=False)
+
+    on_kill = signal.getsignal(signal.SIGTERM)
+    yield invoke
+    signal.signal(signal.SIGTERM, on_kill)
 
 
 @pytest.fixture

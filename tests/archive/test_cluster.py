@@ -15,7 +15,7 @@ from distributed import Client
 from comerc import cluster as cluster_module
 from comerc.errors import InputError
 from comerc.parallel import open_executor
-from support import ROOT, comerc, run, wait_until
+from support import ROOT, run, wait_until
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -30,12 +30,18 @@ def started(*command, **options):
             process.kill()
 
 
+def without_comerc(folder):
+    (folder / "hiding").mkdir(exist_ok=True)
+    (folder / "hiding/comerc.py").write_text("raise ModuleNotFoundError")
+    return os.environ | {"PYTHONPATH": str(folder / "hiding")}
+
+
 class Cluster:
     def __init__(self, folder, stack):
         self.folder, self.stack = folder, stack
         file = folder / "scheduler.json"
         command = ["dask", "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", file]
-        self.scheduler = stack.enter_context(started(*command))
+        self.scheduler = stack.enter_context(started(*command, env=without_comerc(folder)))
         wait_until(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler")
         self.address = json.loads(file.read_text())["address"]
 
@@ -93,7 +99,9 @@ def can_mount():
 
 
 @pytest.mark.skipif(not can_mount(), reason="needs a private mount for a small disk")
-def test_a_full_disk_leaves_only_whole_records_and_the_run_resumes(cluster, pristine, tmp_path):
+def test_a_full_disk_leaves_only_whole_records_and_the_run_resumes(
+    cluster, pristine, tmp_path, in_process
+):
     cluster.add_workers(2)
     options = ["--archive", pristine.root, "--sample", 12, "--scheduler", cluster.address]
     (tmp_path / "disk").mkdir()
@@ -105,8 +113,8 @@ def test_a_full_disk_leaves_only_whole_records_and_the_run_resumes(cluster, pris
     assert 0 < len(records_in(tmp_path / "out")) < 12
     assert_whole(tmp_path / "out")
 
-    resumed = comerc("recompute", tmp_path / "out", *options)
-    assert (resumed.returncode, "12 of 12 files byte-identical" in resumed.stdout) == (0, True)
+    resumed = in_process("recompute", tmp_path / "out", *options)
+    assert (resumed.exit_code, "12 of 12 files byte-identical" in resumed.stdout) == (0, True)
 
 
 def test_other_frozen_source_is_refused_and_a_lost_scheduler_is_named(cluster, tmp_path):
@@ -120,6 +128,13 @@ def test_other_frozen_source_is_refused_and_a_lost_scheduler_is_named(cluster, t
 
     with open_executor(scheduler=cluster.address) as executor:
         assert dict(executor.run(abs, [-1, -2, 3])) == {-1: 1, -2: 2, 3: 3}
+        with pytest.raises(FileNotFoundError):  # a task's own, and no sign of a lost scheduler
+            list(executor.run(os.stat, [tmp_path / "absent"]))
+        (bare,) = cluster.add_workers(1, env=without_comerc(tmp_path))
+        with pytest.raises(InputError, match="it runs no CoMERC"):
+            list(executor.run(time.sleep, [0.1] * 200))
+        bare.kill()
+        wait_until(lambda: executor._count_workers() == 1, "the scheduler to notice")
         (late,) = cluster.add_workers(1, env=other)
         with pytest.raises(InputError, match="A worker is refused"):
             list(executor.run(time.sleep, [0.1] * 200))
@@ -136,10 +151,11 @@ def test_other_frozen_source_is_refused_and_a_lost_scheduler_is_named(cluster, t
             list(results)
 
 
-def test_a_scheduler_without_workers_gets_a_message(cluster, monkeypatch):
+def test_a_scheduler_without_workers_gets_a_message(cluster, monkeypatch, caplog):
     monkeypatch.setattr(cluster_module, "NO_WORKER_TIMEOUT_S", 0.1)
     with pytest.raises(InputError, match="no worker"):
         open_executor(scheduler=cluster.address).__enter__()
+    assert "waiting up to" in caplog.text
 
 
 @pytest.mark.parametrize("silent", [False, True], ids=["refusing", "silent"])

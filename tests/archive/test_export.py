@@ -103,6 +103,8 @@ def test_nothing_is_exported_from_a_spoiled_tree_or_over_a_file(archive, tmp_pat
     out = tmp_path / "deposit.zip"
     assert export(archive, archive / "deposit.zip").returncode == 2
     (archive / "README.md").write_text("spoiled")
+    (tmp_path / "file").write_text("")
+    assert export(archive, tmp_path / "file/deposit.zip").returncode == 2  # before any checking
     assert (export(archive, out).returncode, out.exists()) == (1, False)
     out.write_text("mine")
     assert (export(archive, out).returncode, out.read_text()) == (2, "mine")

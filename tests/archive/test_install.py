@@ -23,9 +23,13 @@ def from_git(archive, tmp_path):
     return f"git+{archive.root.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [from_wheel, pytest.param(from_git, marks=needs("git"))])
+# The fast engine compiles anew at each path, so only one of the installs uses it.
+@pytest.mark.parametrize(
+    ("source", "engine"),
+    [(from_wheel, "fast"), pytest.param(from_git, "frozen", marks=needs("git"))],
+)
 def test_an_installed_copy_verifies_and_recomputes(
-    source, archive, pristine, tmp_path, monkeypatch
+    source, engine, archive, pristine, tmp_path, monkeypatch
 ):
     site = tmp_path / "site"
     pip = [
@@ -41,11 +45,11 @@ def test_an_installed_copy_verifies_and_recomputes(
     assert installed.returncode == 0, installed.stderr
     shutil.rmtree(archive.root)
     monkeypatch.setenv("PYTHONPATH", str(site))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "compiled"))  # not the user's own cache
 
     verified = run(site / "bin/comerc", "verify", pristine.root, cwd=tmp_path)
     assert (verified.returncode, "VERIFIED" in verified.stdout) == (0, True), verified.stderr
-    recomputed = run(
-        site / "bin/comerc", "recompute", "new", "--sample", 3, "--workers", 1, cwd=tmp_path
-    )
+    options = ["--sample", 3, "--workers", 1, "--engine", engine]
+    recomputed = run(site / "bin/comerc", "recompute", "new", *options, cwd=tmp_path)
     assert (recomputed.returncode, "3 of 3" in recomputed.stdout) == (0, True), recomputed.stderr
     assert str(site) in recomputed.stderr

@@ -1,17 +1,24 @@
 """``comerc reproduce``, ``comerc recompute`` and their two scripts, run as a user runs them."""
 
 import json
+import os
+import pty
 import shutil
+import signal
 import subprocess
 import sys
 from collections import Counter
+from contextlib import suppress
 
 import pytest
 
-from comerc.archive.output_tree import output_tree
+from comerc.archive.output_tree import output_tree, refuse_inside_archive
 from comerc.archive.records import CaseTask, compute_case, record_path
 from comerc.archive.rerun import ALL_CASE_IDS, sample_case_ids
+from comerc.archive.runlog import log_run
+from comerc.archive.study import verifier
 from comerc.errors import InputError
+from comerc.files import write_atomically
 from comerc_frozen.lock import informal_root_seed
 from comerc_frozen.stable import json_bytes
 from support import ROOT, comerc, run, wait_until
@@ -26,6 +33,11 @@ RUN = {"command": "recompute"}
 
 def recompute(archive, out, *options):
     return comerc("recompute", out, "--archive", archive.root, *options)
+
+
+@pytest.fixture
+def recompute_here(in_process, pristine, tmp_path):
+    return lambda *options: in_process("recompute", tmp_path, "--archive", pristine.root, *options)
 
 
 def records_in(out):
@@ -61,12 +73,13 @@ def test_the_command_verifies_first(archive, tmp_path):
     assert not (tmp_path / "new").exists()
 
 
-def test_a_reproduction_names_the_field_that_differs(archive, tmp_path):
+def test_a_reproduction_names_the_field_that_differs(archive, tmp_path, in_process):
     archive.edit_json("analyses/primary.json", lambda summary: summary.update(release_lower=0.5))
     (archive / "analyses/unexplained.csv").write_text("a\n")
-    archive.reseal()
-    result = comerc("reproduce", tmp_path / "new", "--archive", archive.root)
-    assert result.returncode == 1
+    (archive / "analyses/__MACOSX").mkdir()
+    (archive / "analyses/__MACOSX/._primary.json").write_text("litter")
+    result = in_process("reproduce", tmp_path / "new", "--archive", archive.root)
+    assert (result.exit_code, "MISMATCH: 2 of" in result.stdout) == (1, True)
     assert "DIFFERS analyses/primary.json\n  release_lower: archive 0.5, now" in result.stdout
     assert "DIFFERS analyses/unexplained.csv" in result.stdout
 
@@ -79,7 +92,7 @@ def test_the_frozen_counters_give_the_same_bytes_on_an_older_cpu(pristine, tmp_p
     assert len({path.parent for path in records_in(tmp_path)}) == 3
 
 
-def test_a_killed_recompute_resumes_and_a_mismatch_is_explained(pristine, tmp_path):
+def test_a_killed_recompute_resumes_and_a_mismatch_is_explained(pristine, tmp_path, recompute_here):
     options = ["--sample", "60", "--workers", "2"]
     command = [sys.executable, "-m", "comerc", "recompute", tmp_path, "--archive", pristine.root]
     with subprocess.Popen([*command, *options], stderr=subprocess.PIPE) as process:
@@ -89,8 +102,8 @@ def test_a_killed_recompute_resumes_and_a_mismatch_is_explained(pristine, tmp_pa
     kept = {path: path.stat().st_mtime_ns for path in records_in(tmp_path)}
     assert len(kept) < 60
 
-    result = recompute(pristine, tmp_path, *options)
-    assert (result.returncode, f"{len(kept)} records were kept" in result.stdout) == (0, True)
+    result = recompute_here(*options)
+    assert (result.exit_code, f"{len(kept)} records were kept" in result.stdout) == (0, True)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
     assert len(records_in(tmp_path)) == 60
 
@@ -98,8 +111,8 @@ def test_a_killed_recompute_resumes_and_a_mismatch_is_explained(pristine, tmp_pa
     record = json.loads(slight.read_bytes())
     record["levels"]["8"]["error_gy"]["global_rmse"] += 1e-9
     slight.write_bytes(json_bytes(record))
-    result = recompute(pristine, tmp_path, *options)
-    assert result.returncode == 1
+    result = recompute_here(*options)
+    assert result.exit_code == 1
     assert f"{slight.name}\n  levels.8.error_gy.global_rmse: archive" in result.stdout
     assert "(differs by 1e-09)\nNo case's decision changed" in result.stdout
 
@@ -108,10 +121,55 @@ def test_a_killed_recompute_resumes_and_a_mismatch_is_explained(pristine, tmp_pa
         level["inter_gy"]["max_abs"] = 99.0
     grave.write_bytes(json_bytes(record))
     broken.write_text("{")
-    stdout = recompute(pristine, tmp_path, *options).stdout
+    stdout = recompute_here(*options).stdout
     assert f"DECISION CHANGED {grave.stem}: archive release" in stdout
     assert "now ABSTAIN" in stdout
     assert "now none (the record is malformed)" in stdout
+
+
+def test_a_plain_kill_gives_the_terminal_its_cursor_back(pristine, tmp_path, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "comerc", "recompute", tmp_path, "--archive", pristine.root]
+    shown = b""
+    with subprocess.Popen([*command, "--engine", "frozen"], stderr=terminal) as process:
+        os.close(terminal)
+        while b"Cases" not in shown:
+            shown += os.read(screen, 4096)
+        process.terminate()
+        with suppress(OSError):  # how Linux ends a terminal's output
+            while more := os.read(screen, 4096):
+                shown += more
+    os.close(screen)
+    assert process.returncode == 128 + signal.SIGTERM
+    assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
+    assert (b"Traceback" in shown, b"leaked" in shown) == (False, False)
+
+
+def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(tmp_path):
+    (tmp_path / "main.py").write_text(
+        "import os, signal\n"
+        "from comerc.parallel import open_executor\n"
+        "if __name__ != '__main__':\n"
+        "    os.kill(os.getpid(), signal.SIGINT)\n"
+        "else:\n"
+        "    with open_executor(workers=2) as executor:\n"
+        "        print(sorted(executor.run(abs, [-1, -2])))\n"
+    )
+    result = run(sys.executable, tmp_path / "main.py")
+    assert (result.stdout, result.stderr) == ("[(-2, 2), (-1, 1)]\n", "")
+
+
+def test_a_damaged_run_log_gets_a_message(tmp_path):
+    for content in ("{", "[]", '{"runs": 1}'):
+        (tmp_path / "run_log.json").write_text(content)
+        with pytest.raises(InputError, match="is damaged"):
+            log_run(tmp_path / "run_log.json", {})
+
+
+def test_a_file_may_have_the_longest_name(tmp_path):
+    write_atomically(tmp_path / ("x" * 255), b"whole")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"whole"]
 
 
 def test_another_seed_gives_another_case():
@@ -121,14 +179,14 @@ def test_another_seed_gives_another_case():
     assert record["case_sha256"] != formal["case_sha256"]
 
 
-def test_a_new_seeds_study_says_so_and_takes_no_formal_record(pristine, tmp_path):
+def test_a_new_seeds_study_says_so_and_takes_no_formal_record(pristine, tmp_path, recompute_here):
     options = {"engine": "fast", "sample": None, "seed": 5, "root_seed": informal_root_seed(5)}
     with output_tree(tmp_path, pristine.root, RUN | options):
         shutil.copytree(pristine / "records", tmp_path / "records")
     (tmp_path / record_path("R001-P0001")).unlink()
-    result = recompute(pristine, tmp_path, "--seed", 5, "--workers", 1)
+    result = recompute_here("--seed", 5, "--workers", 1)
     assert "NOT the formal one" in result.stdout
-    assert (result.returncode, "INCOMPLETE" in result.stdout) == (1, True)
+    assert (result.exit_code, "INCOMPLETE" in result.stdout) == (1, True)
     assert json.loads((tmp_path / "analyses/primary.json").read_bytes())["valid"] == 1
 
 
@@ -161,6 +219,20 @@ class TestOutputTree:
         self.refused(tmp_path, pristine, "holds other files")
         self.refused(tmp_path / name, pristine, "not a folder")
         assert [path.read_text() for path in tmp_path.rglob("*") if path.is_file()] == ["mine"]
+
+    def test_a_large_folder_is_refused_unread(self, pristine, tmp_path, monkeypatch):
+        (tmp_path / "home").mkdir()
+        monkeypatch.delattr(verifier(), "walk")
+        self.refused(tmp_path, pristine, r"holds other files \(home\)")
+
+    def test_odd_paths_get_a_message_and_change_nothing(self, pristine, tmp_path):
+        (tmp_path / "loop").symlink_to("loop")
+        (tmp_path / "file").write_text("mine")
+        refuse_inside_archive(tmp_path / "loop")
+        for name in ("loop", "loop/new", "file/new"):
+            self.refused(tmp_path / name, pristine, "not a folder")
+        self.refused(tmp_path / "absent/..", pristine, "holds other files")
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["file", "loop"]
 
     def test_only_the_same_run_resumes_and_only_one_at_a_time(self, pristine, tmp_path):
         with output_tree(tmp_path, pristine.root, RUN):

@@ -4,6 +4,8 @@ import hashlib
 import json
 import os
 import shutil
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -74,6 +76,56 @@ def test_a_stray_module_is_reported_and_never_run(archive, module, tmp_path, mon
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_stray_module_is_not_run_through_a_link_to_the_verifier(archive, tmp_path):
+    (archive / "hashlib.py").write_text("raise SystemExit('this ran')")
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/verify").symlink_to(archive / "VERIFY_PACKAGE.py")
+    result = run(sys.executable, "-S", tmp_path / "bin/verify")
+    assert (result.stderr, "  hashlib.py" in result.stdout) == ("", True)
+
+
+@pytest.fixture(params=["script", "command"])
+def either(request, pristine):
+    words = {"script": [pristine / "VERIFY_PACKAGE.py"], "command": ["-m", "comerc", "verify"]}
+    return [sys.executable, *words[request.param]]
+
+
+def test_a_closed_pipe_is_not_a_failed_check(either, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer) as pipe:
+        result = subprocess.run(
+            [*either, tmp_path], stdout=pipe, stderr=subprocess.PIPE, check=False
+        )
+    assert (result.returncode, result.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize(("encoding", "shown"), [("utf-8", "Łódź"), ("cp437", "\\u0141ód\\u017a")])
+def test_letters_are_escaped_only_where_they_cannot_be_shown(either, encoding, shown, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", encoding)
+    result = run(*either, "Łódź", encoding=encoding)
+    assert (result.returncode, shown in result.stdout) == (2, True)
+
+
+def test_ctrl_c_ends_the_script_with_130(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["VERIFY_PACKAGE.py"])
+    monkeypatch.setattr(verifier(), "verify", lambda **_: signal.default_int_handler(2, None))
+    assert verifier().main() == 130
+
+
+@pytest.mark.parametrize("folder", [".", "MANIFESTS"])
+def test_a_folder_that_may_not_be_entered_is_named(pristine, tmp_path, folder):
+    # Root may enter any folder, except from a user namespace in which it has no identity.
+    as_user = ["unshare", "-U"] if os.geteuid() == 0 else []
+    if as_user and not (shutil.which("unshare") and run(*as_user, "true").returncode == 0):
+        pytest.skip("needs a user other than root")
+    (tmp_path / "MANIFESTS").mkdir()
+    (tmp_path / folder).chmod(0)
+    result = run(*as_user, sys.executable, pristine / "VERIFY_PACKAGE.py", tmp_path)
+    (tmp_path / folder).chmod(0o700)
+    assert (result.stderr, "Give yourself read permission" in result.stdout) == ("", True)
+
+
 def test_the_command_does_not_run_the_checked_trees_verifier(archive):
     (archive / "VERIFY_PACKAGE.py").write_text("raise SystemExit(0)")
     result = comerc("verify", archive.root)
@@ -113,6 +165,7 @@ class TestFiles:
         assert "notes\\x1b[2J.txt" in text
         assert "Package integrity: FAILED" in text
         assert "INCOMPLETE" not in text
+        assert "files, signed:" in text
 
     def test_crlf_conversion_is_named_and_is_the_only_cause(self, archive):
         for path in archive.files():
@@ -166,7 +219,14 @@ class TestFiles:
     def test_a_missing_record_makes_the_study_incomplete(self, archive):
         (archive / RECORD).unlink()
         assert problems(archive) == {("missing", RECORD), ("cases", RECORD)}
-        assert verifier().verify(archive.root).verdict == "INCOMPLETE"
+        report = verifier().verify(archive.root)
+        assert report.verdict == "INCOMPLETE"
+        assert "files, NOT confirmed" in verifier().describe(report)
+
+    @pytest.mark.parametrize("path", ["MANIFESTS/protocol.json", "MANIFESTS/cases/primary.json"])
+    def test_no_intact_file_is_blamed_for_a_missing_one(self, archive, path):
+        (archive / path).unlink()
+        assert {blamed for _, blamed in problems(archive)} == {path}
 
     def test_another_key_or_digest_than_expected(self, archive):
         key = verifier().verify(archive.root).key_fingerprint

@@ -8,20 +8,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from comerc.archive.study import enclosing_archive, is_bundle, verifier
+from comerc.archive.study import enclosing_archive, is_bundle, real_path, verifier
 from comerc.errors import InputError
-from comerc.files import PARTIAL_SUFFIX, write_atomically
+from comerc.files import PARTIAL_SUFFIX, require_writable_folder, write_atomically
 from comerc_frozen.protocol import COHORTS, case_ids
 from comerc_frozen.stable import Document, json_bytes
 
 RUN_FILE = "run.json"
 RUN_LOG = "run_log.json"
+_HARMLESS = (".DS_Store", "Thumbs.db", PARTIAL_SUFFIX)
 
 
 def refuse_inside_archive(out: Path) -> None:
     """Nothing may be written into an archive, except under its ``out/``."""
     archive = enclosing_archive(out)
-    if archive and (is_bundle(archive) or not out.resolve().is_relative_to(archive / "out")):
+    if archive and (is_bundle(archive) or not real_path(out).is_relative_to(archive / "out")):
         scratch = "" if is_bundle(archive) else ", or under its out/ folder"
         raise InputError(
             f"{out}: lies inside the archive {archive}, which must not change. "
@@ -29,20 +30,23 @@ def refuse_inside_archive(out: Path) -> None:
         )
 
 
-def _foreign_files(out: Path, archive: Path) -> list[str]:
-    """What no run of ours writes: anything without a namesake among the archive's results."""
+def _foreign_files(out: Path, archive: Path) -> Iterator[str]:
+    """What no run of ours wrote. Lazily, since ``out`` may be a whole disk named by mistake."""
+    if not (out / RUN_FILE).is_file():
+        yield from (each.name for each in out.iterdir() if not each.name.endswith(_HARMLESS))
+        return
     planned = {f"records/{name}/{each}.json" for name in COHORTS for each in case_ids(name)}
     report = verifier().Report(root=str(out))
-    foreign = [
+    yield from (
         path
         for path in verifier().walk(out, report)
         if path not in {RUN_FILE, RUN_LOG}
         and path not in planned
         and not path.endswith(PARTIAL_SUFFIX)
         and not (path.startswith(("analyses/", "MANIFESTS/")) and (archive / path).is_file())
-    ]
-    hidden = [path for path in report.litter if Path(path).name not in (".DS_Store", "Thumbs.db")]
-    return foreign + hidden + [problem["path"] for problem in report.problems]
+    )
+    yield from (path for path in report.litter if not path.endswith(_HARMLESS))
+    yield from (problem["path"] for problem in report.problems)
 
 
 def _hold(stream: BinaryIO, out: Path) -> None:
@@ -64,21 +68,15 @@ def output_tree(out: Path | None, archive: Path, run: Document) -> Iterator[Path
     """Open a new or empty folder, or one that holds the same run; a temporary one by default."""
     refuse_inside_archive(out or Path(tempfile.gettempdir()))
     out = out or Path(tempfile.mkdtemp(prefix=f"comerc-{run['command']}-"))
+    if ".." in out.parts:  # or new/../other would also make new, and hide what other holds
+        out = real_path(out)
     if os.path.lexists(out) and not out.is_dir():
         raise InputError(f"{out}: is not a folder. Name a new or empty one.")
     marker = out / RUN_FILE
     identity = json_bytes({"format": "comerc-run", "format_version": 1} | run)
-    if out.is_dir():
-        foreign = _foreign_files(out, archive)
-        if not marker.is_file():
-            ours = (".DS_Store", "Thumbs.db", PARTIAL_SUFFIX)
-            foreign = foreign or [
-                each.name for each in out.iterdir() if not each.name.endswith(ours)
-            ]
-        if foreign:
-            raise InputError(
-                f"{out}: holds other files ({foreign[0]}). Name a new or empty folder."
-            )
+    if out.is_dir() and (foreign := next(_foreign_files(out, archive), None)):
+        raise InputError(f"{out}: holds other files ({foreign}). Name a new or empty folder.")
+    require_writable_folder(out, "folder")
     if not marker.exists():
         write_atomically(marker, identity)
     with marker.open("rb") as stream:

@@ -21,6 +21,7 @@ from comerc.archive.records import (
     store_record,
 )
 from comerc.archive.runlog import log_run
+from comerc.archive.study import verifier
 from comerc.files import write_atomically
 from comerc.parallel import Executor
 from comerc_frozen.generator import cohort_of
@@ -69,10 +70,8 @@ def _store_derived(out: Path, files: Mapping[str, bytes], rerun: Rerun) -> None:
 def _compare(archive: Path, rerun: Rerun) -> None:
     paths = set(rerun.files)
     if rerun.summary("primary"):  # then every table of the archive must have been rebuilt
-        stored = (
-            path for kind in ("json", "csv") for path in archive.glob(f"analyses/**/*.{kind}")
-        )
-        paths |= {path.relative_to(archive).as_posix() for path in stored}
+        stored = verifier().walk(archive, verifier().Report(root=""), folder="analyses/")
+        paths |= {path for path in stored if path.endswith((".json", ".csv"))}
     multiplier = json.loads((archive / "analyses/calibration.json").read_bytes())["multiplier"]
     rerun.compared = sorted(paths)
     for path in rerun.compared:
@@ -127,6 +126,7 @@ def recompute(
         else:
             tasks.append(CaseTask(root_seed, case_id, engine))
     entries = {}
+    on_progress("Cases", rerun.kept_records, len(cases))
     for task, case in executor.run(compute_case, tasks):
         store_record(out, task.case_id, case.record, validated=take(task.case_id, case.record))
         entries[task.case_id] = case.entry

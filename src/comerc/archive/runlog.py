@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from comerc import __version__
+from comerc.errors import InputError
 from comerc.files import write_atomically
 from comerc_frozen.stable import Document, json_bytes
 
@@ -23,7 +24,10 @@ def environment() -> Document:
 
 def log_run(path: Path, details: Document) -> None:
     """Add one finished run to a log."""
-    runs = json.loads(path.read_bytes())["runs"] if path.exists() else []
+    try:
+        runs = list(json.loads(path.read_bytes())["runs"]) if path.exists() else []
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path}: is damaged. Remove it and run the command again.") from error
     finished = datetime.now(UTC).isoformat(timespec="seconds")
     runs.append(details | {"finished_utc": finished, "environment": environment()})
     log = {"format": "comerc-run-log", "format_version": 1, "runs": runs}

@@ -6,6 +6,7 @@ and validation results) in ``comerc/_study``, so it needs no checkout.
 
 import importlib.util
 import json
+import os
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -27,23 +28,29 @@ def own_archive() -> Path:
     return _BUNDLE if _BUNDLE.is_dir() else _PACKAGE.parents[1]
 
 
+def real_path(path: Path) -> Path:
+    """Absolute and without links. Unlike ``Path.resolve``, this never raises on a loop of them."""
+    return Path(os.path.realpath(path))
+
+
 def is_bundle(root: Path) -> bool:
     """Whether this is the wheel's copy, which lacks the tools, tests and docs."""
-    return root.resolve() == _BUNDLE
+    return real_path(root) == _BUNDLE
 
 
 def enclosing_archive(path: Path) -> Path | None:
     """The nearest archive at or above a path, which need not exist."""
     marks = ("MANIFESTS/SHA256_MANIFEST.json", "MANIFESTS/seals")
-    for folder in (path.resolve(), *path.resolve().parents):
-        if any((folder / mark).exists() for mark in marks):
+    for folder in (real_path(path), *real_path(path).parents):
+        # Path.exists raises in a folder that the user may not enter.
+        if any(os.path.exists(folder / mark) for mark in marks):  # noqa: PTH110
             return folder
     return None
 
 
 def find_archive(named: Path | None = None) -> Path:
     """The archive named; otherwise the one that the user stands in; otherwise this code's own."""
-    return named.resolve() if named else enclosing_archive(Path.cwd()) or own_archive()
+    return real_path(named) if named else enclosing_archive(Path.cwd()) or own_archive()
 
 
 @cache

@@ -1,12 +1,14 @@
 """The ``comerc`` command. A subcommand's module is imported only when it runs."""
 
+import io
+import os
 import sys
 from importlib import import_module
 
 import click
 
 from comerc import __version__
-from comerc.errors import ComercError, ExitStatus
+from comerc.errors import ComercError, ExitStatus, lacking
 
 # Name and summary. ``comerc.cli.NAME`` holds the Click command, called ``command``.
 COMMANDS = {
@@ -38,17 +40,20 @@ class _LazyGroup(click.Group):
             formatter.write_dl(list(COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> object:
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")  # a path may be in any encoding
         try:
             return super().invoke(ctx)
         except ComercError as error:
             click.echo(f"Error: {error}", err=True)
             sys.exit(error.exit_status)
         except ModuleNotFoundError as error:
-            remedy = "Install the requirements: python -m pip install -r requirements/runtime.txt"
-            click.echo(f"Error: {sys.executable} lacks {error.name}. {remedy}", err=True)
+            click.echo(f"Error: {lacking(error)}", err=True)
             sys.exit(ExitStatus.BAD_INPUT)
         except BrokenPipeError:
-            raise  # Click ends quietly when the reader has gone
+            for stream in (sys.stdout, sys.stderr):  # Python flushes them at exit
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            sys.exit(141)  # as a shell reports it; Click's 1 would say that a check failed
         except OSError as error:
             remedy = "Check the path, its permissions and the free space."
             click.echo(
@@ -56,7 +61,7 @@ class _LazyGroup(click.Group):
                 err=True,
             )
             sys.exit(ExitStatus.BAD_INPUT)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, click.Abort):
             click.echo("Interrupted.", err=True)
             sys.exit(130)
 

@@ -1,5 +1,6 @@
 """``comerc recompute``."""
 
+import signal
 import sys
 import time
 from pathlib import Path
@@ -66,6 +67,8 @@ def command(
         raise click.UsageError(
             "--sample checks formal records and --seed makes new ones: give one."
         )
+    # Unwind on a plain kill too, which gives the terminal its cursor back and ends the workers.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     started_s, archive = time.monotonic(), find_archive(archive)
     verify_first(archive)
     root_seed = formal_root_seed() if seed is None else informal_root_seed(seed)
@@ -78,10 +81,13 @@ def command(
     ):
         study = "the formal study" if seed is None else "a new study, not the formal one"
         click.echo(
-            f"Computing {len(cases)} cases of {study} (engine {engine}, workers "
-            f"{executor.workers}) in {tree}\n  If this is stopped, name that folder to resume.",
+            f"Computing {len(cases)} of the {len(ALL_CASE_IDS)} cases of {study} (engine {engine}, "
+            f"workers {executor.workers}) in {tree}\n"
+            "  If this is stopped, name that folder to resume.",
             err=True,
         )
+        if engine == "fast":
+            click.echo("  On its first use the engine compiles for up to a minute.", err=True)
         rerun = recompute(
             archive,
             tree,
