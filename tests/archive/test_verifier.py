@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -98,6 +99,12 @@ def test_a_closed_pipe_is_not_a_failed_check(either, tmp_path):
             [*either, tmp_path], stdout=pipe, stderr=subprocess.PIPE, check=False
         )
     assert (result.returncode, result.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_output_to_a_full_disk_gets_one_message(either, tmp_path):
+    result = run("sh", "-c", '"$@" >/dev/full', "sh", *either, tmp_path)
+    assert (result.returncode, result.stderr.count("No space left")) == (2, 1)
 
 
 @pytest.mark.parametrize(("encoding", "shown"), [("utf-8", "Łódź"), ("cp437", "\\u0141ód\\u017a")])

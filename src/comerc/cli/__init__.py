@@ -25,6 +25,15 @@ COMMANDS = {
 }
 
 
+def _drop_unwritable_output() -> None:
+    """Or Python would try again at exit, complain, and replace the exit status with 120."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -51,10 +60,10 @@ class _LazyGroup(click.Group):
             click.echo(f"Error: {lacking(error)}", err=True)
             sys.exit(ExitStatus.BAD_INPUT)
         except BrokenPipeError:
-            for stream in (sys.stdout, sys.stderr):  # Python flushes them at exit
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            _drop_unwritable_output()
             sys.exit(141)  # as a shell reports it; Click's 1 would say that a check failed
         except OSError as error:
+            _drop_unwritable_output()
             remedy = "Check the path, its permissions and the free space."
             click.echo(
                 f"Error: {error.filename or 'a file'}: {error.strerror or error}. {remedy}",
