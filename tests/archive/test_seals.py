@@ -103,3 +103,11 @@ def test_the_formal_study_runs_once_and_in_order(archive):
     shutil.rmtree(archive / "MANIFESTS/seals")
     with pytest.raises(InputError, match="before any result"):
         lock(archive.root, key)
+
+
+def test_a_library_with_other_sobol_points_is_named_without_a_traceback():
+    code = "from comerc_frozen import seeds; seeds.SOBOL_PIN_SHA256['unscrambled'] = ''\n"
+    result = run(
+        sys.executable, "-c", code + "from comerc.cli import main; main()", "case", "R001-P0001"
+    )
+    assert (result.returncode, result.stderr.startswith("Error: the installed SciPy")) == (2, True)

@@ -73,6 +73,13 @@ class _LazyGroup(click.Group):
         except (KeyboardInterrupt, click.Abort):
             click.echo("Interrupted.", err=True)
             sys.exit(130)
+        except RuntimeError as error:
+            # Looked up and not imported: that would load NumPy for Click's own exits too.
+            seeds = sys.modules.get("comerc_frozen.seeds")
+            if seeds is None or not isinstance(error, seeds.SobolChangedError):
+                raise
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(ExitStatus.BAD_INPUT)
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
