@@ -61,6 +61,16 @@ def test_an_error_names_its_row_and_column(tmp_path, content, message):
         read(tmp_path, content)
 
 
+def test_a_guessed_code_page_is_named_only_where_it_matters(tmp_path):
+    (warning,) = read(tmp_path, f"name,{HEAD}\nŁódź,d,1,2\nŻary,d,1,2\n".encode("cp1250")).warnings
+    assert warning.startswith("In row 2: '£ódŸ' was read as Windows-1252")
+    assert not read(tmp_path, f"note,{HEAD}\nŁódź,d,1,2\n".encode("cp1250")).warnings
+    assert not read(tmp_path, f"name,{HEAD}\nŁódź,d,1,2\n").warnings
+    (tmp_path / "Łódź.mha").touch()
+    with pytest.raises(InputError, match=r"row 2, column dose: .* no such file.* CSV UTF-8"):
+        read(tmp_path, f"{HEAD}\nŁódź.mha,1,2\n".encode("cp1250"))
+
+
 def test_too_many_rows_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("comerc.batch.table.MAX_CASES", 2)
     with pytest.raises(InputError, match="past the limit of 2 cases"):

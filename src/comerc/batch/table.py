@@ -98,8 +98,9 @@ def read_cases(cases: Cases, *, unused: Sequence[str], shared: Mapping[str, Any]
         shared: Arguments that were given once for all cases.
     """
     Options(**{"dose": "", "prescription_gy": 1.0, "uniform_density_g_cm3": 1.0, **shared})
+    guesses: list[str] = []
     if isinstance(cases, str | os.PathLike):
-        name, rows = str(cases), _from_file(Path(cases))
+        name, rows = str(cases), _from_file(Path(cases), guesses)
     else:
         name, rows = "cases", _from_dictionaries(cases)
     entries: list[Entry] = []
@@ -115,7 +116,7 @@ def read_cases(cases: Cases, *, unused: Sequence[str], shared: Mapping[str, Any]
     if not entries:
         raise InputError(f"{name}: it holds no case. Give one row for each, under the headings.")
     warnings = (f"The column {one} is not used by this command." for one in sorted(ignored))
-    return Table(name=name, entries=tuple(entries), warnings=tuple(warnings))
+    return Table(name=name, entries=tuple(entries), warnings=(*guesses[:1], *warnings))
 
 
 def _entry(number: int, place: Place, values: dict[str, Any], shared: Mapping[str, Any]) -> Entry:
@@ -166,7 +167,8 @@ def _from_dictionaries(cases: Iterable[object]) -> Iterator[tuple[Place, dict[st
         yield place, values
 
 
-def _from_file(path: Path) -> Iterator[tuple[Place, dict[str, Any]]]:
+def _from_file(path: Path, guesses: list[str]) -> Iterator[tuple[Place, dict[str, Any]]]:
+    """Each row's values. ``guesses`` gets a warning for each cell that may have been misread."""
     rows = (row for row in read_rows(path) if not _is_comment(row))
     header = next((row for row in rows if _is_header(row)), None)
     if header is None:
@@ -187,7 +189,19 @@ def _from_file(path: Path) -> Iterator[tuple[Place, dict[str, Any]]]:
                     values[column] = parse_cell(column, cell, path.absolute().parent)
             except ValueError as error:
                 raise InputError(place.fault(f"it holds {cell!r}. {error}", column)) from None
+            if column and row.guessed and not cell.isascii():
+                guesses.append(_guess(place, column, cell, values[column]))
         yield place, values
+
+
+def _guess(place: Place, column: str, cell: str, value: object) -> str:
+    """A warning about a guessed code page; an error if the guess names no file."""
+    reading = f"{cell!r} was read as Windows-1252, because the table is not Unicode"
+    remedy = "save the table as CSV UTF-8."
+    if isinstance(value, Path) and not os.path.lexists(value):
+        message = f"{reading}, and there is no such file. Correct the path, or {remedy}"
+        raise InputError(place.fault(message, column))
+    return f"In {place}: {reading}. If that is not what you wrote, {remedy}"
 
 
 def _is_comment(row: Row) -> bool:

@@ -48,7 +48,7 @@ def read_density_curve(path: Path) -> DensityCurve:
     """Two columns of numbers, HU and g/cm3. Titles, headings and labels are passed over."""
     lines: list[int] = []
     points: list[list[float]] = []
-    for line, cells in read_rows(path):
+    for line, cells, _ in read_rows(path):
         filled = [cell for cell in cells if cell]
         values = [value for value in map(parse_number, filled) if value is not None]
         heading = not points and not values

@@ -19,6 +19,7 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    guessed: bool  # the file does not name its encoding, so letters beyond ASCII may be misread
 
 
 def read_rows(path: Path) -> list[Row]:
@@ -31,29 +32,30 @@ def read_rows(path: Path) -> list[Row]:
                 f"{path}: it is past the limit of {MAX_TABLE_BYTES:,} bytes for a table. "
                 "Check that it is the right file."
             )
-        text = _decode(raw)
+        text, guessed = _decode(raw)
         if "\0" in text:
             raise InputError(f"{path}: it is not text. Save the table as CSV.")
         separator = _separator(text)
         if separator == " ":
             text = text.replace("\t", " ")
         reader = csv.reader(io.StringIO(text, None), delimiter=separator, skipinitialspace=True)
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [Row(reader.line_num, [one.strip() for one in cells], guessed) for cells in reader]
     return [row for row in rows if any(row.cells) and not row.cells[0].startswith("sep=")]
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
+        return raw.decode("utf-32"), False
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
+        return raw.decode("utf-16"), False
     for zeros, encoding in ((raw[1::2], "utf-16-le"), (raw[::2], "utf-16-be")):
         if zeros.count(0) > 0.8 * len(zeros):
-            return raw.decode(encoding)
+            return raw.decode(encoding), False
     try:
-        return raw.decode("utf-8-sig")
+        return raw.decode("utf-8-sig"), False
     except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+        return raw.decode("cp1252", "replace"), True
 
 
 def _separator(text: str) -> str:
