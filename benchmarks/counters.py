@@ -121,7 +121,11 @@ def field_lines() -> Iterator[str]:
         some = replace(sampling, cells=sampling.cells[::32], shifts=sampling.shifts[:, ::32])
         _require_equal_counts(count_production, some)
         slow = _rate(count_production, [some], 2)
-        one, two = (_rate(fast_counter(threads=threads), [sampling]) for threads in (1, 2))
+        in_turns = [
+            [_rate(fast_counter(threads=threads), [sampling], 1) for threads in (1, 2)]
+            for _ in range(10)
+        ]
+        one, two = map(max, zip(*in_turns, strict=True))
         yield (
             f"| {name} | {slow:.1f} | {one:.0f} | {one / slow:.0f} | {one / ceiling:.2f} "
             f"| {two / one:.2f} |"

@@ -100,16 +100,18 @@ def _remap_waves(side: int) -> Usage:
 
 
 def growth_lines() -> Iterator[str]:
-    """The whole of ``comerc remap`` through level 8, at two million voxels and a tenth of that."""
+    """The whole of ``comerc remap`` through level 8: its fixed cost, then two tenfold steps."""
     _remap_waves(8)  # compiles the kernels
     yield "| Voxels | Time (s) | Peak memory (MiB) |\n|---|---|---|"
-    first = None
-    for side in (8, 59, 127):
+    fixed = _remap_waves(8)
+    yield f"| {8**3} | {fixed.wall_s:.1f} | {fixed.peak_mib:.0f} |"
+    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    before = None
+    for side in (59, 127, 271) if memory_gib >= 12 else (59, 127):  # 271 cubed takes 7 GiB
         usage = _remap_waves(side)
-        growth = ["", ""]
-        if first:
-            growth = [
-                f" ({now / then:.1f} times)" for now, then in zip(usage, first[:2], strict=False)
-            ]
-        first = usage if side == 59 else None
-        yield f"| {side**3:,} | {usage.wall_s:.1f}{growth[0]} | {usage.peak_mib:.0f}{growth[1]} |"
+        time_s, peak_mib = f"{usage.wall_s:.1f}", f"{usage.peak_mib:,.0f}"
+        if before:
+            time_s += f" ({usage.wall_s / before.wall_s:.1f} times)"
+            peak_mib += f" ({usage.peak_mib / before.peak_mib:.1f} times)"
+        yield f"| {side**3:,} | {time_s} | {peak_mib} |"
+        before = usage

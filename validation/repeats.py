@@ -75,6 +75,8 @@ def summarise(studies: list[Document]) -> Finding:
     multiplier = _spread([study["multiplier"] for study in complete])
     coverage = _spread([study["covered"] / primary for study in complete])
     verdicts = [study["verdict"] for study in studies]
+    violations = sum(study["violations"] for study in complete)
+    released = sum(study["released"] for study in complete)
     return Finding(
         title=f"The whole study on {len(studies)} other seeds",
         passed=None,
@@ -82,7 +84,8 @@ def summarise(studies: list[Document]) -> Finding:
         f"{verdicts.count('INCOMPLETE')} are incomplete. The multiplier ranges from "
         f"{multiplier['min']:.3f} to {multiplier['max']:.3f}, and mean coverage is "
         f"{coverage['mean']:.2%} (standard error {coverage['standard_error']:.2%}) beside the "
-        f"theoretical {rank}/{calibration + 1} = {rank / (calibration + 1):.2%}.",
+        f"theoretical {rank}/{calibration + 1} = {rank / (calibration + 1):.2%}. Of "
+        f"{released:,} primary releases, {violations} exceed a tolerance.",
         details={
             "multiplier": multiplier,
             "coverage": coverage | {"theoretical": rank / (calibration + 1)},
@@ -91,8 +94,8 @@ def summarise(studies: list[Document]) -> Finding:
                 for gate in complete[0]["gates"]
             },
             "verdicts": {name: verdicts.count(name) for name in ("PASS", "FAIL", "INCOMPLETE")},
-            "violations": sum(study["violations"] for study in complete),
-            "released": sum(study["released"] for study in complete),
+            "violations": violations,
+            "released": released,
             "studies": studies,
         },
     )
