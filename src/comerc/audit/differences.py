@@ -16,7 +16,7 @@ _REASONS = {
     "built our own generators within its ranges, so no count or grid size should match exactly.",
     "Multiplier.": "Ours is {ours[multiplier]:.3f}, the paper's {paper[multiplier]:.3f}. It is an "
     "upper quantile of the scores, so it depends on the fields and varies between calibration "
-    "sets. Without the paper's cases the two causes cannot be told apart. Neither value carries "
+    "sets. The repeats on other seeds measure the second cause. Neither value carries "
     "over to another population.",
     "Coverage.": "The method aims at {expected:.2%} on average, whatever the generator. Ours is "
     "{ours[coverage]:.2%} and the paper's {paper[coverage]:.2%}. A correct implementation covers "
