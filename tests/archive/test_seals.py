@@ -106,7 +106,10 @@ def test_the_formal_study_runs_once_and_in_order(archive):
 
 
 def test_a_library_with_other_sobol_points_is_named_without_a_traceback():
-    code = "from comerc_frozen import seeds; seeds.SOBOL_PIN_SHA256['unscrambled'] = ''\n"
+    code = (
+        "from comerc_frozen import seeds; real = seeds._sobol_points\n"
+        "seeds._sobol_points = lambda *arguments: real(*arguments) / 2\n"
+    )
     result = run(
         sys.executable, "-c", code + "from comerc.cli import main; main()", "case", "R001-P0001"
     )
