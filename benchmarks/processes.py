@@ -101,11 +101,14 @@ def _remap_waves(side: int) -> Usage:
 
 def growth_lines() -> Iterator[str]:
     """The whole of ``comerc remap`` through level 8: its fixed cost, then two tenfold steps."""
+    # Imported late, because a child's peak memory starts from its parent's.
+    from comerc.remapping.checks import installed_memory_bytes
+
     _remap_waves(8)  # compiles the kernels
     yield "| Voxels | Time (s) | Peak memory (MiB) |\n|---|---|---|"
     fixed = _remap_waves(8)
     yield f"| {8**3} | {fixed.wall_s:.1f} | {fixed.peak_mib:.0f} |"
-    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    memory_gib = installed_memory_bytes() / 2**30
     before = None
     for side in (59, 127, 271) if memory_gib >= 12 else (59, 127):  # 271 cubed takes 7 GiB
         usage = _remap_waves(side)
