@@ -1,0 +1,93 @@
+"""The two promises, held against every release that pin.py has pinned."""
+
+import json
+import shutil
+
+import jsonschema
+import numpy as np
+import pytest
+import SimpleITK as sitk  # noqa: N813
+
+from releases.pin import HERE, status_of, surface
+from support import ROOT
+
+RELEASES = sorted(path.parent for path in HERE.glob("*/surface.json"))
+PINNED = {folder: json.loads((folder / "surface.json").read_text()) for folder in RELEASES}
+RUNS = [(folder, name) for folder in RELEASES for name in PINNED[folder]["runs"]]
+SCHEMAS = {
+    "comerc-remap-certificate": "remapping/certificate.schema.json",
+    "comerc-accumulation-certificate": "accumulation/certificate.schema.json",
+    "comerc-calibration": "calibration/calibration.schema.json",
+}
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+@each_release
+def test_every_call_that_worked_still_does(release):
+    then, now = PINNED[release], surface()
+    assert set(then["exports"]) <= set(now["exports"])
+    for name, old in then["classes"].items():
+        assert set(old["members"]) <= set(now["classes"][name]["members"]), name
+        assert old["exit_status"] == now["classes"][name]["exit_status"]
+    for name, old in then["calls"].items():
+        new = {one["name"]: one for one in now["calls"][name]}
+        for place, one in enumerate(old):
+            assert one["kind"] == "KEYWORD_ONLY" or list(new)[place] == one["name"], name
+            assert one.items() <= new[one["name"]].items(), name
+        added = new.keys() - {one["name"] for one in old}
+        assert all("default" in new[one] for one in added), name
+
+
+@each_release
+def test_every_command_line_that_worked_still_does(release):
+    now = surface()["commands"]
+    for command, options in PINNED[release]["commands"].items():
+        for flag, old in options.items():
+            new = now[command][flag]
+            assert (new["default"], new["is_flag"]) == (old["default"], old["is_flag"]), flag
+            assert new["required"] <= old["required"], flag
+            assert new["multiple"] >= old["multiple"], flag
+            assert set(new["choices"]) >= set(old["choices"]), flag
+        assert not any(now[command][flag]["required"] for flag in now[command].keys() - options)
+
+
+@each_release
+def test_refusals_keep_their_exit_status(release, monkeypatch):
+    monkeypatch.chdir(release / "inputs")
+    refused = PINNED[release]["refused"]
+    assert {line: status_of(line) for line in refused} == refused
+
+
+@each_release
+def test_stored_documents_follow_the_schemas_of_today(release):
+    documents = [json.loads(path.read_text()) for path in (release / "written").rglob("*.json")]
+    assert {one["format"] for one in documents} == set(SCHEMAS)
+    for one in documents:
+        schema = json.loads((ROOT / "src/comerc" / SCHEMAS[one["format"]]).read_text())
+        jsonschema.validate(one, schema)
+
+
+def content(path):
+    """What a file says, but for the version that wrote it and how its images were compressed."""
+    if path.suffix == ".json":
+        volatile = ("comerc_version", "outputs")
+        return json.loads(
+            path.read_text(), object_hook=lambda one: {k: one[k] for k in one if k not in volatile}
+        )
+    if path.suffix == ".csv":
+        return [line.split(",")[:9] for line in path.read_text("utf-8-sig").splitlines()]
+    image = sitk.ReadImage(path)
+    return image.GetOrigin(), image.GetSpacing(), np.asarray(sitk.GetArrayFromImage(image)).tolist()
+
+
+@pytest.mark.parametrize(("release", "name"), RUNS, ids=lambda one: getattr(one, "name", one))
+def test_a_run_over_what_the_release_left_gives_the_same_result(
+    release, name, tmp_path, monkeypatch
+):
+    """The earlier result, its kept work and the release's own calibration are all in place."""
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy") / "inputs")
+    line, status = PINNED[release]["runs"][name]
+    assert status_of(line, "--overwrite", "--out", f"../written/{name}") == status
+    old = release / "written" / name
+    for path in [old] if old.is_file() else [one for one in old.iterdir() if one.is_file()]:
+        assert content(tmp_path / "copy" / path.relative_to(release)) == content(path), path.name
