@@ -9,7 +9,7 @@ import numpy as np
 
 from comerc.engine import fast_counter
 from comerc.engine.ceiling import histogram_only, octant_bins
-from comerc.engine.displacement import PushField
+from comerc.space.displacement import PushField
 from comerc_frozen.counting import Counter, Sampling, count_production
 from comerc_frozen.generator import study_case
 from comerc_frozen.grid import Grid

@@ -102,7 +102,7 @@ def _remap_waves(side: int) -> Usage:
 def growth_lines() -> Iterator[str]:
     """The whole of ``comerc remap`` through level 8: its fixed cost, then two tenfold steps."""
     # Imported late, because a child's peak memory starts from its parent's.
-    from comerc.remapping.checks import installed_memory_bytes
+    from comerc.case.checks import installed_memory_bytes
 
     _remap_waves(8)  # compiles the kernels
     yield "| Voxels | Time (s) | Peak memory (MiB) |\n|---|---|---|"

@@ -10,13 +10,13 @@ sys.path[:0] = [str(ROOT / "src"), str(ROOT / "source_frozen")]
 
 import click
 
-from comerc.audit.catalogue import FIGURES, figure_path
 from comerc.audit.drawing import FORMATS, image_bytes, journal_style
 from comerc.audit.figures import draw
 from comerc.cli.options import PATH
 from comerc.cli.outputs import check_output, overwrite_option
 from comerc.errors import ComercError
 from comerc.files import write_atomically
+from comerc.tables.catalogue import FIGURES, figure_path
 
 _STORED = ROOT / "analyses/figures"
 

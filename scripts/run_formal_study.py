@@ -19,7 +19,7 @@ from comerc.archive.signing import load_key
 from comerc.archive.study import verifier
 from comerc.cli.progress import progress
 from comerc.errors import ComercError, InputError
-from comerc.parallel import open_executor
+from comerc.executors import open_executor
 
 
 def main() -> None:

@@ -4,6 +4,8 @@ from hypothesis import settings
 
 from support import ROOT
 
+pytest_plugins = ["shared_fixtures"]
+
 # Property tests are seeded, quick and never timed.
 settings.register_profile("comerc", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("comerc")

@@ -13,11 +13,11 @@ from itertools import permutations
 import numpy as np
 
 from comerc.archive.records import counters
-from comerc.archive.study import study_multiplier
-from comerc.archive.validation import Finding, archived_record, parser, run_validation
+from comerc.archive.validation_runner import Finding, archived_record, parser, run_validation
+from comerc.bundled import study_multiplier
 from comerc.cli.progress import progress
 from comerc.errors import CheckFailedError
-from comerc.parallel import open_executor
+from comerc.executors import open_executor
 from comerc_frozen.decisions import decide, read_record
 from comerc_frozen.endpoints import as_standard
 from comerc_frozen.estimator import candidates

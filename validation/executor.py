@@ -8,8 +8,8 @@ are counted from outside.
 import csv
 from dataclasses import replace
 
-from comerc.archive.study import own_archive, study_multiplier
-from comerc.archive.validation import Finding, archived_record, parser, run_validation
+from comerc.archive.validation_runner import Finding, archived_record, parser, run_validation
+from comerc.bundled import own_archive, study_multiplier
 from comerc_frozen.executor import execute
 from comerc_frozen.generator import study_case
 from comerc_frozen.lock import formal_root_seed

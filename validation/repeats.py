@@ -13,10 +13,11 @@ from pathlib import Path
 
 from comerc.archive.output_tree import output_tree
 from comerc.archive.rerun import ALL_CASE_IDS, recompute
-from comerc.archive.study import own_archive
-from comerc.archive.validation import Finding, parser, run_validation
+from comerc.archive.validation_runner import Finding, parser, run_validation
+from comerc.bundled import own_archive
 from comerc.cli.progress import progress
-from comerc.parallel import Executor, open_executor
+from comerc.executors import open_executor
+from comerc.executors.local import Executor
 from comerc_frozen.conformal import conformal_rank
 from comerc_frozen.lock import informal_root_seed
 from comerc_frozen.protocol import COHORTS, REPEAT_SEEDS, SETTINGS

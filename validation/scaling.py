@@ -10,8 +10,8 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 
-from comerc.archive.study import study_multiplier
-from comerc.archive.validation import Finding, parser, run_validation
+from comerc.archive.validation_runner import Finding, parser, run_validation
+from comerc.bundled import study_multiplier
 from comerc_frozen.conformal import exceeded
 from comerc_frozen.estimator import NestedEstimator, candidates
 from comerc_frozen.executor import Trial, execute, release_test

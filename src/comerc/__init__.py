@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "1.0.0"
+from comerc.version import __version__
+
 __all__ = [
     "Accumulation",
     "Calibration",
@@ -24,7 +25,7 @@ _HOMES = {
     "Calibration": "comerc.calibration.stored",
     "CheckFailedError": "comerc.errors",
     "ComercError": "comerc.errors",
-    "Image": "comerc.imaging.image",
+    "Image": "comerc.space.image",
     "InputError": "comerc.errors",
     "Result": "comerc.remapping.result",
     "accumulate": "comerc.accumulation.api",
@@ -38,9 +39,9 @@ if TYPE_CHECKING:
     from comerc.calibration.api import calibrate
     from comerc.calibration.stored import Calibration
     from comerc.errors import CheckFailedError, ComercError, InputError
-    from comerc.imaging.image import Image
     from comerc.remapping.api import remap
     from comerc.remapping.result import Result
+    from comerc.space.image import Image
 else:
 
     def __getattr__(name: str) -> object:

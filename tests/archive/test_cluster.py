@@ -12,9 +12,9 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from distributed import Client
 
-from comerc import cluster as cluster_module
 from comerc.errors import InputError
-from comerc.parallel import open_executor
+from comerc.executors import cluster as cluster_module
+from comerc.executors import open_executor
 from support import ROOT, run, wait_until
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -149,7 +149,7 @@ def test_a_plain_kill_gives_the_terminal_its_cursor_back(pristine, tmp_path, mon
 def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(tmp_path):
     (tmp_path / "main.py").write_text(
         "import os, signal\n"
-        "from comerc.parallel import open_executor\n"
+        "from comerc.executors import open_executor\n"
         "if __name__ != '__main__':\n"
         "    os.kill(os.getpid(), signal.SIGINT)\n"
         "else:\n"

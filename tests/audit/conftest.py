@@ -1,29 +1,10 @@
-import json
 import shutil
 
 import pytest
 
-from comerc.archive.analyses import all_analyses
-from comerc.archive.records import load_records
 from comerc.archive.seals import manifest_bytes
 from comerc.archive.study import verifier
-from comerc_frozen.lock import formal_root_seed
 from support import ROOT
-
-
-@pytest.fixture(scope="session")
-def records():
-    return load_records(ROOT, validated=True)
-
-
-@pytest.fixture(scope="session")
-def analyses(records):
-    return all_analyses(records, formal_root_seed())
-
-
-@pytest.fixture(scope="session")
-def multiplier(analyses):
-    return json.loads(analyses["analyses/calibration.json"])["multiplier"]
 
 
 @pytest.fixture(scope="session")

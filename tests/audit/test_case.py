@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from comerc.audit.cases import decide_case
 from comerc.audit.explanation import conclusions, table
 from comerc.audit.single_case import planned_id
 from comerc.cli import main
+from comerc.tables.decided import decide_case
 from comerc_frozen.stable import json_bytes
 from support import ROOT
 

@@ -8,9 +8,9 @@ import pytest
 from matplotlib.text import Text
 
 from comerc.audit.beside import read_summaries, read_table
-from comerc.audit.catalogue import FIGURES, figure_path
 from comerc.audit.drawing import image_bytes, journal_style
 from comerc.audit.figures import draw
+from comerc.tables.catalogue import FIGURES, figure_path
 from support import ROOT, run
 
 

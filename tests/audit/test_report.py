@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from comerc.archive.study import verifier
 from comerc.audit.beside import read_summaries, read_table
 from comerc.audit.findings import Findings, examine, read_validation
-from comerc.audit.report import study_report
+from comerc.audit.study_page import study_report
 from comerc.cli import main
 from support import ROOT, needs, run
 
@@ -73,7 +73,7 @@ def test_each_claim_names_a_file_and_a_script_that_exist(written):
 
 
 def test_an_altered_record_gives_a_page_that_says_so(copy_study, tmp_path, monkeypatch):
-    monkeypatch.setattr("comerc.audit.report.data_uri", lambda figure, dpi: "")  # saves seconds
+    monkeypatch.setattr("comerc.audit.study_page.data_uri", lambda figure, dpi: "")  # saves seconds
     archive = copy_study(tmp_path / "archive")
     path = archive / "records/primary/R001-P0007.json"
     record = json.loads(path.read_bytes())

@@ -5,9 +5,9 @@ import re
 import pytest
 
 from comerc.audit.beside import comparisons, headline
-from comerc.audit.cases import DRIVER_RULE
-from comerc.audit.catalogue import FIGURES, TABLES, figure_path, table_path
 from comerc.audit.differences import differences
+from comerc.tables.catalogue import FIGURES, TABLES, figure_path, table_path
+from comerc.tables.decided import DRIVER_RULE
 from support import ROOT
 
 PAGE = ROOT / "docs/results.md"

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from comerc.engine import fast_counter
-from comerc.engine.displacement import PushField
+from comerc.space.displacement import PushField
 from comerc_frozen.counting import Sampling, count_production, place
 from comerc_frozen.deformations import Affine, Chain, CoupledSine, RadialBump, Twist
 from comerc_frozen.grid import Axis, Grid

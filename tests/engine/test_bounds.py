@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from comerc.compiling import kernel
 from comerc.engine.binning import place_points, plan_cell
 from comerc.engine.blocks import prepare
 from comerc.engine.chains import plan_chain, push_chain
-from comerc.engine.compiling import kernel
 from comerc.engine.fields import plan_field, push_field
 from comerc.engine.workspace import CHUNK, SINGLE, new_workspace
 from engine.scenes import KINDS, images_mm, only, scene

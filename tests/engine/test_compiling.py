@@ -23,9 +23,7 @@ assert_same_counts(replace(only(scene("affine", fineness=2.0), [50]), points=gro
 USE_CACHE = """
 import numpy as np
 from comerc.engine.ceiling import histogram_only
-from comerc.engine.compiling import cache_folder
 assert histogram_only(np.arange(8, dtype=np.uint16), 2).tolist() == [2] * 8
-print(cache_folder())
 """
 
 posix_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's folders and modes")
@@ -44,7 +42,7 @@ def run(code, source=ROOT / "src", **settings):
 
 def test_numba_is_imported_only_when_a_counter_is_made():
     code = (
-        "import sys, comerc.engine, comerc.engine.displacement\n"
+        "import sys, comerc.engine, comerc.space.displacement\n"
         "print('numba' in sys.modules)\n"
         "comerc.engine.fast_counter()\n"
         "print('numba' in sys.modules)"
@@ -88,7 +86,7 @@ def test_a_read_only_install_caches_for_the_user_and_notices_any_change(tmp_path
 
 @posix_only
 def test_the_order_of_cache_folders(tmp_path, monkeypatch):
-    from comerc.engine.compiling import cache_folder
+    from comerc.compiling import cache_folder
 
     def parent():
         return cache_folder.__wrapped__().parent

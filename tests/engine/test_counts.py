@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from comerc.engine import fast_counter
 from comerc.engine.blocks import prepare
 from comerc.engine.ceiling import histogram_only, octant_bins
-from comerc.engine.displacement import PushField
+from comerc.space.displacement import PushField
 from comerc_frozen.counting import Sampling
 from comerc_frozen.deformations import Affine, Chain, CoupledSine, RadialBump, Twist
 from comerc_frozen.generator import study_case

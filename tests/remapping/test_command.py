@@ -17,10 +17,12 @@ import SimpleITK as sitk  # noqa: N813
 from click.testing import CliRunner
 
 from comerc.cli import main
-from comerc.imaging.sources import read_dose
+from comerc.formats.sources import read_dose
 from comerc.remapping import outputs
-from imaging import builders as b
+from formats import builders as b
 from support import comerc, needs, run
+
+pytestmark = pytest.mark.usefixtures("unit_multiplier")
 
 STRICT = ("--spacing", 3, "--tolerance", "max_abs=0.0001")
 

@@ -3,6 +3,7 @@
 import pickle
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,14 +12,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import comerc
-from comerc.remapping.case import load_case
-from comerc.remapping.options import Options
+from comerc.case.load import load_case
+from comerc.case.options import Options
+from comerc.methods.choice import prepare
+from comerc.methods.outcome import Running
 from comerc.remapping.result import Result
-from comerc.remapping.run import Guarantee, check_run, run_controller
-from comerc_frozen.counting import count_production
 from comerc_frozen.settings import ENDPOINTS
-from imaging import builders as b
+from formats import builders as b
 from support import ROOT, run
+
+pytestmark = pytest.mark.usefixtures("unit_multiplier")
 
 WIDE = {"size": (9, 9, 9), "spacing": (10.0, 10.0, 10.0), "origin": (-44.0, -13.0, 3.0)}
 
@@ -116,7 +119,7 @@ def test_oblique_grids_on_both_sides_and_a_large_rotation_between(kind):
 
 
 def test_a_pull_is_inverted_and_not_negated():
-    case = load_case(
+    case = load(
         Options(
             dose=b.image(b.ramp),
             pull=b.image(lambda p: p * (1, 0, 0), **WIDE),  # x -> 2x, so the push halves x
@@ -218,31 +221,29 @@ def test_progress_rises_to_the_whole_of_each_step():
     assert last == {name: (24 * points,) * 2 for name, points in totals.items()}
 
 
-def small_edge_case(**options):
+def load(options):
+    return prepare(load_case(options))
+
+
+def small_edge_case(multiplier, **options):
     small = {"size": (4, 2, 2), "origin": (-8, 20, 35)}
     push = sitk.TranslationTransform(3, (0.7, 0, 0))
     common = {"uniform_density_g_cm3": 1, "prescription_gy": 30}
-    return load_case(Options(dose=b.image(step, **small), push=push, **common, **options))
-
-
-def guarantee(multiplier):
-    return Guarantee(kind="none", multiplier=multiplier, source="a test", statement="")
+    job = load(Options(dose=b.image(step, **small), push=push, **common, **options))
+    return replace(job, guarantee=replace(job.guarantee, multiplier=multiplier))
 
 
 def test_the_check_measures_the_true_error():
-    case = small_edge_case()
-    run = check_run(case, run_controller(case, guarantee(1), count_production), count_production)
-    result = Result(case, run)
+    result = Result(small_edge_case(1).run(Running(1, check=True)))
     true_gy = np.abs(result.dose_gy.array_zyx[..., 2] - 30 * 0.35).max()
     assert result.certificate["check"]["errors_gy"]["max_abs"] == pytest.approx(true_gy, abs=1e-3)
     assert true_gy > 0.01
 
 
 def test_a_realised_violation_withholds_a_dose_that_the_bounds_would_release():
-    case = small_edge_case(tolerances_gy={"max_abs": 0.005})
-    run = run_controller(case, guarantee(0.001), count_production)
-    assert run.released
-    result = Result(case, check_run(case, run, count_production))
+    job = small_edge_case(0.001, tolerances_gy={"max_abs": 0.005})
+    assert job.run(Running(1)).released
+    result = Result(job.run(Running(1, check=True)))
     assert (result.action, result.dose_gy) == ("abstain", None)
     assert [reason["code"] for reason in result.certificate["reasons"]] == ["realised_error"]
     assert "above its bound" in result.warnings[0]
@@ -260,7 +261,7 @@ def test_a_reference_that_fails_its_screens_withholds_the_dose():
 def test_options_can_be_sent_to_another_process(tmp_path):
     path = b.write(b.image(b.ramp), tmp_path / "dose.mha")
     options = Options(dose=path, uniform_density_g_cm3=1, prescription_gy=30)
-    assert load_case(pickle.loads(pickle.dumps(options))).problem.cells.size == 210
+    assert load(pickle.loads(pickle.dumps(options))).problem.cells.size == 210
 
 
 def test_the_example_script_conserves_energy():

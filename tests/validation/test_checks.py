@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from comerc.archive.validation import archived_record, result_bytes
+from comerc.archive.validation_runner import archived_record, result_bytes
 from comerc_frozen.protocol import REPEAT_SEEDS
 from support import ROOT, run
 

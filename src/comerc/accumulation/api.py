@@ -6,14 +6,14 @@ from comerc.accumulation import certificate as claims
 from comerc.accumulation.parts import Part, check_together, entries_to_add, plan_parts, remap_part
 from comerc.accumulation.result import Accumulation
 from comerc.accumulation.total import Total, add_up
-from comerc.batch.crew import Crew, OnNote, open_crew
-from comerc.batch.kept import Store, open_store
+from comerc.batch.crew import Crew, open_crew
+from comerc.batch.entries import Cases, absolute, read_cases
 from comerc.batch.preview import merged_warnings, preview_all, require_files
-from comerc.batch.table import Cases, absolute, read_cases
 from comerc.calibration.stored import Calibrated, CalibrationSource
 from comerc.errors import InputError
-from comerc.imaging.sources import FilePath, ImageSource, read_target
-from comerc.remapping.run import OnProgress
+from comerc.executors.local import usable_cores
+from comerc.formats.sources import FilePath, ImageSource, read_target
+from comerc.methods.outcome import OnNote, OnProgress, Running, no_guarantee
 from comerc_frozen.stable import Document
 
 
@@ -69,16 +69,8 @@ def accumulate(
     table = read_cases(cases, unused=("target", "spacing"), shared=shared)
     calibrated = None if calibration is None else Calibrated(calibration)
     entries, warnings = entries_to_add(table, calibrated)
-    with (
-        open_store(work) as store,
-        open_crew(
-            len(entries),
-            workers=workers,
-            scheduler=scheduler,
-            on_progress=on_progress,
-            on_note=on_note,
-        ) as crew,
-    ):
+    how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)
+    with open_crew(len(entries), work, workers, scheduler, how) as crew:
         with crew.hand.reading():
             anatomy = read_target(target)
         require_files(entries)
@@ -92,40 +84,37 @@ def accumulate(
         own = merged_warnings((entry, preview.warnings) for entry, preview in previews.items())
         for warning in (*warnings, *own):
             crew.note(f"Warning: {warning}")
-        parts = plan_parts(previews, int(seed), calibrated, store)
-        total, document = _decide(parts, store, crew, require_guarantee, warnings, int(seed))
+        parts = plan_parts(previews, int(seed), calibrated, crew.store)
+        total, document = _decide(parts, crew, require_guarantee, warnings, int(seed))
     return Accumulation(parts, total, document, anatomy)
 
 
 def _decide(
-    parts: Sequence[Part],
-    store: Store,
-    crew: Crew,
-    require_guarantee: bool,
-    warnings: Sequence[str],
-    seed: int,
+    parts: Sequence[Part], crew: Crew, require_guarantee: bool, warnings: Sequence[str], seed: int
 ) -> tuple[Total | None, Document]:
     """The sum, unless a part abstains or a required guarantee is lacking."""
     claim = claims.claim_for(parts)
     hopeless = require_guarantee and not claim.miscoverage
-    remapped = {} if hopeless else _remap_all(parts, store, crew)
+    remapped = {} if hopeless else _remap_all(parts, crew)
     reasons = claims.part_reasons(remapped)
-    total = None if hopeless or reasons else add_up(parts, store)
+    total = None if hopeless or reasons else add_up(parts, crew.store)
     if total and not total.eligible.any():
         claim = claims.NO_COMMON_VOXEL
     if require_guarantee and not claim.miscoverage:
-        total, reasons = None, [claims.guarantee_reason(claim)]
+        message = no_guarantee(claim.statement, claim.remedy).message
+        reason = {"part": None, "code": "guarantee", "message": message, "remedy": claim.remedy}
+        total, reasons = None, [reason]
     return total, claims.certificate(
         parts, remapped, total, claim=claim, reasons=reasons, warnings=warnings, seed=seed
     )
 
 
-def _remap_all(parts: Sequence[Part], store: Store, crew: Crew) -> dict[Part, Document]:
+def _remap_all(parts: Sequence[Part], crew: Crew) -> dict[Part, Document]:
     """Every part's certificate, in the table's order. The images stay in the store."""
-    missing = [part for part in parts if not store.has(part.key)]
+    missing = [part for part in parts if not crew.store.has(part.key)]
     if len(missing) < len(parts):
         crew.note(f"{len(parts) - len(missing)} of {len(parts)} parts are kept from earlier runs.")
     distinct = list({part.key: part for part in missing}.values())
     for part, work in crew.run("Remapping parts", remap_part, distinct):
-        store.put(part.key, work)
-    return {part: store.get(part.key).document for part in parts}
+        crew.store.put(part.key, work)
+    return {part: crew.store.get(part.key).document for part in parts}

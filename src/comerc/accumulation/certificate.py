@@ -15,16 +15,16 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from comerc import __version__
 from comerc.accumulation.parts import Part
 from comerc.accumulation.total import Total
 from comerc.batch.preview import merged_warnings
 from comerc.calibration.plan import share_text
-from comerc.remapping.certificate import grid_document
+from comerc.remapping.certificate import grid_document, versioned
+from comerc.version import __version__
 from comerc_frozen.settings import ENDPOINTS
 from comerc_frozen.stable import Document, array_sha256
 
-FORMAT, FORMAT_VERSION = "comerc-accumulation-certificate", 1
+FORMAT = "comerc-accumulation-certificate"
 SCHEMA_PATH = Path(__file__).with_name("certificate.schema.json")
 SCOPE = (
     "The bound covers the sampling error of the remappings, in the voxels that are eligible in "
@@ -83,12 +83,6 @@ NO_COMMON_VOXEL = Claim(
 )
 
 
-def guarantee_reason(claim: Claim) -> Document:
-    """Why a sum abstains when a guarantee is required and there is none."""
-    message = f"A guarantee is required, and there is none. {claim.statement}"
-    return {"part": None, "code": "guarantee", "message": message, "remedy": claim.remedy}
-
-
 def part_reasons(remapped: dict[Part, Document]) -> list[Document]:
     """Each part's reasons for abstaining, with its name."""
     return [
@@ -128,9 +122,8 @@ def certificate(
         (part.entry, remapped[part]["warnings"] if remapped else part.preview.warnings)
         for part in parts
     )
-    return {
+    document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "comerc_version": __version__,
         "action": "release" if total else "abstain",
         "level": max((one["level"] for one in remapped.values() if one["level"]), default=None),
@@ -157,6 +150,7 @@ def certificate(
             for part in parts
         ],
     }
+    return versioned(document, SCHEMA_PATH)
 
 
 def _shares(amounts: dict[Part, float]) -> dict[Part, float]:

@@ -8,16 +8,15 @@ import numpy as np
 from pydicom import Dataset, uid
 
 from comerc.batch.crew import Hand
+from comerc.batch.entries import Entry, Table, places_text
 from comerc.batch.kept import Store, Work
 from comerc.batch.preview import Preview, Previews, grouped, repeated
-from comerc.batch.table import Entry, Table, places_text
 from comerc.calibration.stored import Calibrated
+from comerc.case.identity import own_seed
 from comerc.errors import InputError
-from comerc.imaging.dicom_dose import DoseIdentity, reference_to
-from comerc.remapping.certificate import certificate, input_document, record_document
-from comerc.remapping.identity import own_seed
-from comerc.remapping.run import Guarantee, run_controller, study_guarantee
-from comerc_frozen.endpoints import eligible_cells
+from comerc.formats.dicom.dose import DoseIdentity, reference_to
+from comerc.methods.outcome import Guarantee, Running, record_document
+from comerc.remapping.certificate import certificate, input_document
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,7 +98,7 @@ def plan_parts(
     parts = []
     for entry, preview in previews.items():
         seed = own_seed(root_seed, preview.case_id)
-        guarantee = calibrated.guarantee(preview.ranges) if calibrated else study_guarantee()
+        guarantee = calibrated.guarantee(preview.ranges) if calibrated else preview.guarantee
         key = store.key(
             work="part",
             case=preview.case_id,
@@ -115,16 +114,16 @@ def plan_parts(
 
 def remap_part(hand: Hand, part: Part) -> Work:
     """The certificate of ``remap``, and on release the flattened images."""
-    case = hand.load_again(part.entry, part.preview.case_id, part.seed)
-    run = run_controller(case, part.guarantee, hand.counter())
-    document, field = certificate(case, run, ()), run.released
+    job = hand.load_again(part.entry, part.preview.case_id, part.seed)
+    outcome = replace(job, guarantee=part.guarantee).run(Running(hand.threads))
+    document, field = certificate(outcome, ()), outcome.released
     if field is None:
         return Work(document, {})
     images = {
         "dose_gy": field.dose_gy,
         "reached": field.mass_g > 0,
-        "eligible": eligible_cells(field, case.settings),
-        "density_g_cm3": (field.mass_g / case.target.grid.volumes_cm3()).astype(np.float32),
+        "eligible": outcome.maps["eligible"],
+        "density_g_cm3": (field.mass_g / job.target.grid.volumes_cm3()).astype(np.float32),
     }
     return Work(document, images)
 

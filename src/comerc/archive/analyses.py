@@ -3,8 +3,8 @@
 import json
 
 from comerc.archive.records import StudyRecords
-from comerc.audit.cases import decide_study
-from comerc.audit.catalogue import descriptive_files
+from comerc.tables.catalogue import descriptive_files
+from comerc.tables.decided import decide_study
 from comerc_frozen.analysis import analyse_calibration, analyse_primary, analyse_shifted
 from comerc_frozen.stable import json_bytes
 

@@ -15,8 +15,8 @@ from comerc.archive.seals import require_seals, seal
 from comerc.archive.signing import allowed_signers
 from comerc.archive.study import verifier
 from comerc.errors import CheckFailedError, InputError
+from comerc.executors.local import Executor
 from comerc.files import write_atomically
-from comerc.parallel import Executor
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.protocol import case_ids
 

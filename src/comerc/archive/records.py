@@ -5,7 +5,8 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
-from comerc.archive.study import own_archive, verifier
+from comerc.archive.study import verifier
+from comerc.bundled import own_archive
 from comerc.errors import CheckFailedError
 from comerc.files import write_atomically
 from comerc_frozen.counting import Counter, count_production

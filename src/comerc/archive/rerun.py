@@ -22,8 +22,8 @@ from comerc.archive.records import (
 )
 from comerc.archive.runlog import log_run
 from comerc.archive.study import verifier
+from comerc.executors.local import Executor
 from comerc.files import write_atomically
-from comerc.parallel import Executor
 from comerc_frozen.generator import cohort_of
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.protocol import COHORTS, case_ids

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
-from comerc import __version__
 from comerc.errors import InputError
 from comerc.files import write_atomically
+from comerc.version import __version__
 from comerc_frozen.stable import Document, json_bytes
 
 

@@ -1,8 +1,4 @@
-"""Where the study is, and the verifier that checks it.
-
-A checkout is itself the archive. An installed wheel carries the study (its sealed files, tables
-and validation results) in ``comerc/_study``, so it needs no checkout.
-"""
+"""Which archive a command works on, and the verifier that checks it."""
 
 import importlib.util
 import json
@@ -12,20 +8,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from comerc.bundled import BUNDLE, own_archive
 from comerc.errors import CheckFailedError, InputError
 
 if TYPE_CHECKING:
     from VERIFY_PACKAGE import Report
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-_BUNDLE = _PACKAGE / "_study"
 # What pyproject.toml puts into the bundle.
 _BUNDLED = ("MANIFESTS/", "analyses/", "records/", "source_frozen/", "validation/", "VERIFY_")
-
-
-def own_archive() -> Path:
-    """The copy of the study that came with this code."""
-    return _BUNDLE if _BUNDLE.is_dir() else _PACKAGE.parents[1]
 
 
 def real_path(path: Path) -> Path:
@@ -35,7 +25,7 @@ def real_path(path: Path) -> Path:
 
 def is_bundle(root: Path) -> bool:
     """Whether this is the wheel's copy, which lacks the tools, tests and docs."""
-    return real_path(root) == _BUNDLE
+    return real_path(root) == BUNDLE
 
 
 def enclosing_archive(path: Path) -> Path | None:
@@ -88,12 +78,3 @@ def require_verified(root: Path) -> "Report":
             "Use the archive's own scripts, or install CoMERC from it."
         )
     return report
-
-
-@cache
-def study_multiplier() -> float:
-    """The formal study's conformal multiplier."""
-    multiplier: float = json.loads((own_archive() / "analyses/calibration.json").read_bytes())[
-        "multiplier"
-    ]
-    return multiplier

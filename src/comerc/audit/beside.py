@@ -5,10 +5,10 @@ import json
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from comerc.audit.catalogue import TABLES, table_path
 from comerc.audit.paper import PAPER_SUMMARIES, PAPER_TABLES
-from comerc.audit.tables import CELL_KINDS, PERCENTILES, STRUCTURE_DOSES
 from comerc.audit.wording import inline, label
+from comerc.tables.catalogue import TABLES, table_path
+from comerc.tables.rows import CELL_KINDS, PERCENTILES, STRUCTURE_DOSES
 from comerc_frozen.protocol import COHORTS
 from comerc_frozen.stable import Document
 

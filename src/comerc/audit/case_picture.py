@@ -6,10 +6,10 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from comerc.audit.cases import DecidedCase
 from comerc.audit.drawing import BLACK, WIDTH_IN, sign
 from comerc.audit.single_case import Recomputed
 from comerc.audit.wording import inline, label
+from comerc.tables.decided import DecidedCase
 from comerc_frozen.grid import Grid
 from comerc_frozen.protocol import SETTINGS
 from comerc_frozen.stable import Floats

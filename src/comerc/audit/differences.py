@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from comerc.audit.beside import paper_table, read_summaries, read_table
 from comerc.audit.paper import PAPER_SUMMARIES
-from comerc.audit.statistics import chance_of_covering
+from comerc.tables.statistics import chance_of_covering
 from comerc_frozen.stable import Document
 
 _REASONS = {

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from comerc.audit.cases import Comparison, DecidedCase
 from comerc.audit.wording import inline, label
+from comerc.tables.decided import Comparison, DecidedCase
 from comerc_frozen.protocol import SETTINGS
 from comerc_frozen.stable import Document
 

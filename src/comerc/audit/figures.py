@@ -10,17 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from comerc.audit.diagram import design
-from comerc.audit.drawing import (
-    BLACK,
-    BLUE,
-    GREY,
-    ORANGE,
-    SKY,
-    VERMILION,
-    WIDTH_IN,
-    heading,
-    sign,
-)
+from comerc.audit.drawing import BLACK, BLUE, GREY, ORANGE, SKY, VERMILION, WIDTH_IN, heading, sign
 from comerc.audit.wording import label
 from comerc_frozen.settings import ENDPOINTS
 from comerc_frozen.stable import Document

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from comerc.archive.analyses import all_analyses
 from comerc.archive.records import load_records
 from comerc.archive.study import verifier, verify
-from comerc.audit.catalogue import INDEX_PATH
 from comerc.errors import ExitStatus, InputError
+from comerc.tables.catalogue import INDEX_PATH
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.protocol import COHORTS
 from comerc_frozen.stable import Document

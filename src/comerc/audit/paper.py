@@ -5,7 +5,7 @@ three-dimensional dose remapping in synthetic phantoms", with the digits printed
 the columns of our table of the same number, and stop where the paper gives no more.
 """
 
-from comerc.audit.tables import Row
+from comerc.tables.rows import Row
 from comerc_frozen.stable import Document
 
 PAPER_STUDY_ID = "COMERC-LS073"

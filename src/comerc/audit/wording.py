@@ -1,10 +1,8 @@
 """The words in which stored names are shown to a reader."""
 
-_LABELS = {
-    "global_rmse": "Global RMSE",
-    "high_gradient_rmse": "High-gradient RMSE",
-    "density_gradient_rmse": "Density-gradient RMSE",
-    "max_abs": "Maximum error",
+from comerc.report import ENDPOINT_NAMES
+
+_LABELS = ENDPOINT_NAMES | {
     "release_8": "Release at level 8",
     "release_16": "Release at level 16",
     "abstain": "ABSTAIN",

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from comerc.imaging.tables import parse_number
+from comerc.formats.text_tables import parse_number
 
 FILES = ("dose", "ct", "density", "density_curve", "push", "pull", "registration", "target")
 # A column, and the argument of ``comerc.remap`` that it stands for where that has another name.

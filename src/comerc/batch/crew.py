@@ -5,19 +5,18 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import TypeAlias
 
-from comerc.batch.table import Entry
-from comerc.engine import fast_counter
+from comerc.batch.entries import Entry
+from comerc.batch.kept import Store, open_store
+from comerc.case.identity import case_id
+from comerc.case.load import load_case
 from comerc.errors import InputError
-from comerc.imaging.itk import native_messages_hidden
-from comerc.parallel import Executor, Result, Task, open_executor, usable_cores
-from comerc.remapping.case import Case, load_case
-from comerc.remapping.identity import case_id, with_seed
-from comerc.remapping.run import OnProgress
-from comerc_frozen.counting import Counter
-
-OnNote: TypeAlias = Callable[[str], None]
+from comerc.executors import open_executor
+from comerc.executors.local import Executor, Result, Task
+from comerc.formats.images import native_messages_hidden
+from comerc.formats.sources import FilePath
+from comerc.methods.choice import prepare
+from comerc.methods.outcome import Job, Running
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,45 +26,41 @@ class Hand:
     threads: int
     quiet: bool  # whether it may silence the process's standard error while it reads
 
-    def counter(self) -> Counter:
-        """The tuned counter on this task's threads."""
-        return fast_counter(threads=self.threads)
-
     def reading(self) -> AbstractContextManager[None]:
         """Open images inside this."""
         return native_messages_hidden() if self.quiet else nullcontext()
 
-    def load(self, entry: Entry) -> Case:
+    def load(self, entry: Entry) -> Job:
         """Read and check a case. An error names its row and column."""
         try:
             with self.reading():
-                return load_case(entry.options)
+                return prepare(load_case(entry.options))
         except InputError as error:
             raise InputError(entry.fault(error)) from None
 
-    def load_again(self, entry: Entry, expected_id: str, seed: int) -> Case:
+    def load_again(self, entry: Entry, expected_id: str, seed: int) -> Job:
         """The case that was checked before, with its own seed."""
-        case = self.load(entry)
-        if case_id(case) != expected_id:
+        job = self.load(entry)
+        if case_id(job.case) != expected_id:
             message = "a file changed after it was checked. Run the command again."
             raise InputError(entry.place.fault(message))
-        return with_seed(case, seed)
+        return job.with_seed(seed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Crew:
-    """An open executor, and whom to tell how far it is."""
+    """An open executor, where its work is kept, and whom to tell how far it is."""
 
     executor: Executor
     hand: Hand
-    on_progress: OnProgress | None
-    on_note: OnNote | None
+    store: Store
+    how: Running
 
     def run(
         self, step: str | None, function: Callable[[Hand, Task], Result], tasks: Sequence[Task]
     ) -> Iterator[tuple[Task, Result]]:
         """Each task with its result, in any order. It counts as done once the caller has it."""
-        report = self.on_progress if tasks and step else None
+        report = self.how.on_progress if tasks and step else None
         if report and step:
             report(step, 0, len(tasks))
         try:
@@ -82,18 +77,13 @@ class Crew:
 
     def note(self, text: str) -> None:
         """Pass on a line that the user should not have to wait for."""
-        if self.on_note:
-            self.on_note(text)
+        if self.how.on_note:
+            self.how.on_note(text)
 
 
 @contextmanager
 def open_crew(
-    cases: int,
-    *,
-    workers: int | None,
-    scheduler: str | None,
-    on_progress: OnProgress | None,
-    on_note: OnNote | None,
+    cases: int, work: FilePath | None, workers: int | None, scheduler: str | None, how: Running
 ) -> Iterator[Crew]:
     """With neither ``workers`` nor ``scheduler``, this process and a thread for each core.
 
@@ -105,9 +95,9 @@ def open_crew(
     if scheduler is not None:
         processes, hand = workers, Hand(threads=1, quiet=False)
     elif workers is None:
-        processes, hand = 1, Hand(threads=usable_cores(), quiet=False)
+        processes, hand = 1, Hand(threads=how.threads, quiet=False)
     else:
         processes = min(workers, cases)
         hand = Hand(threads=workers // processes, quiet=True)
-    with open_executor(workers=processes, scheduler=scheduler) as executor:
-        yield Crew(executor=executor, hand=hand, on_progress=on_progress, on_note=on_note)
+    with open_store(work) as store, open_executor(workers=processes, scheduler=scheduler) as pool:
+        yield Crew(executor=pool, hand=hand, store=store, how=how)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from comerc import __version__
 from comerc.errors import InputError
 from comerc.files import require_writable_folder, write_atomically
-from comerc.imaging.sources import FilePath
+from comerc.formats.sources import FilePath
+from comerc.version import __version__
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.stable import Document, document_sha256, json_bytes
 

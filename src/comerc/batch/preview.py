@@ -3,40 +3,34 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
+
+import numpy as np
 
 from comerc.batch.columns import FILES
 from comerc.batch.crew import Crew, Hand
-from comerc.batch.table import Entry, listed, places_text
-from comerc.calibration.population import Ranges, ranges_of
+from comerc.batch.entries import Entry, listed, places_text
+from comerc.case.identity import case_id, content_digest
 from comerc.errors import InputError
-from comerc.imaging.dicom_dose import DoseIdentity
-from comerc.imaging.geometry import Geometry
-from comerc.imaging.sources import existing
-from comerc.imaging.volume import Provenance
-from comerc.remapping.checks import Reason
-from comerc.remapping.identity import case_id, content_digest
-from comerc_frozen.settings import Settings
+from comerc.formats.dicom.dose import DoseIdentity
+from comerc.formats.sources import existing
+from comerc.methods.outcome import Terms
+from comerc.space.volume import Provenance
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Preview:
+class Preview(Terms):
     """A case that can be read, without its images."""
 
     case_id: str
     content: str
     provenance: dict[str, Provenance]
-    settings: Settings
-    ranges: Ranges
     cells: int  # that are sampled
-    target: Geometry
     target_is_ct: bool
     dose_type: str
     file_format: str
     identity: DoseIdentity
-    warnings: tuple[str, ...]
-    obstacles: tuple[Reason, ...]
     reading_s: float
 
     @property
@@ -77,23 +71,20 @@ def preview_all(entries: Sequence[Entry], crew: Crew) -> Previews:
 def _preview(hand: Hand, entry: Entry) -> Preview | str:
     started_s = time.perf_counter()
     try:
-        case = hand.load(entry)
+        job = hand.load(entry)
     except InputError as error:
         return str(error)
+    case = job.case
     return Preview(
+        **{one.name: getattr(job, one.name) for one in fields(Terms)},
         case_id=case_id(case),
-        content=content_digest(case),
+        content=content_digest(case, job.motion, job.target),
         provenance=case.inputs.provenance,
-        settings=case.settings,
-        ranges=ranges_of(case),
-        cells=case.problem.cells.size,
-        target=case.target,
+        cells=int(np.count_nonzero(case.matter.density_g_cm3)),
         target_is_ct=case.inputs.target_is_ct,
         dose_type=case.inputs.dose_type,
         file_format=case.inputs.dose.file_format,
         identity=case.identity,
-        warnings=case.warnings,
-        obstacles=case.obstacles,
         reading_s=time.perf_counter() - started_s,
     )
 

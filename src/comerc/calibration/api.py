@@ -2,20 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 
-from comerc.batch.crew import Crew, OnNote, open_crew
-from comerc.batch.kept import Store, open_store
+from comerc.batch.crew import Crew, open_crew
+from comerc.batch.entries import Cases, listed, places_text, read_cases
+from comerc.batch.kept import Store
 from comerc.batch.preview import Previews, merged_warnings, preview_all, repeated, require_files
-from comerc.batch.table import Cases, listed, places_text, read_cases
 from comerc.calibration import plan
 from comerc.calibration.document import Measured, calibration_document
 from comerc.calibration.measure import CaseTask, expected_seconds, measure, points_needed
 from comerc.calibration.plan import Share
 from comerc.calibration.stored import Calibration
+from comerc.case.identity import own_seed
 from comerc.errors import CheckFailedError, InputError
-from comerc.imaging.sources import FilePath
-from comerc.remapping.certificate import record_document
-from comerc.remapping.identity import own_seed
-from comerc.remapping.run import OnProgress, duration_text
+from comerc.executors.local import usable_cores
+from comerc.formats.sources import FilePath
+from comerc.methods.outcome import OnNote, OnProgress, Running, record_document
+from comerc.methods.sampled.run import duration_text
 
 
 def calibrate(
@@ -68,25 +69,17 @@ def calibrate(
     table = read_cases(cases, unused=("weight", "levels"), shared=shared)
     plan.require_enough(table.name, len(table.entries), alpha, share)
     require_files(table.entries)
-    with (
-        open_store(work) as store,
-        open_crew(
-            len(table.entries),
-            workers=workers,
-            scheduler=scheduler,
-            on_progress=on_progress,
-            on_note=on_note,
-        ) as crew,
-    ):
+    how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)
+    with open_crew(len(table.entries), work, workers, scheduler, how) as crew:
         previews = preview_all(table.entries, crew)
         _refuse_unusable(table.name, previews)
         warnings = (*table.warnings, *_warnings(previews))
         for warning in warnings:
             crew.note(f"Warning: {warning}")
         held = plan.held_out_ids((one.case_id for one in previews.values()), share, int(seed))
-        tasks = _tasks(previews, int(seed), store)
-        _measure_missing(tasks, store, crew)
-        measured = _collect(tasks, held, store)
+        tasks = _tasks(previews, int(seed), crew.store)
+        _measure_missing(tasks, crew)
+        measured = _collect(tasks, held, crew.store)
     return Calibration(calibration_document(measured, alpha, int(seed)), warnings)
 
 
@@ -143,8 +136,8 @@ def _tasks(previews: Previews, root_seed: int, store: Store) -> list[CaseTask]:
     return tasks
 
 
-def _measure_missing(tasks: Sequence[CaseTask], store: Store, crew: Crew) -> None:
-    missing = [task for task in tasks if not store.has(task.key)]
+def _measure_missing(tasks: Sequence[CaseTask], crew: Crew) -> None:
+    missing = [task for task in tasks if not crew.store.has(task.key)]
     if len(missing) < len(tasks):
         crew.note(f"{len(tasks) - len(missing)} of {len(tasks)} cases are kept from earlier runs.")
     if not missing:
@@ -156,7 +149,7 @@ def _measure_missing(tasks: Sequence[CaseTask], store: Store, crew: Crew) -> Non
     )
     missing.sort(key=lambda task: -task.preview.cells)  # so that no large case is left for last
     for task, work in crew.run("Measuring cases", measure, missing):
-        store.put(task.key, work)
+        crew.store.put(task.key, work)
         if "failure" in work.document:
             crew.note(f"The case in {task.entry.place} failed: the calibration will be incomplete.")
 

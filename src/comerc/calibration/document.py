@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from comerc import __version__
 from comerc.calibration import population
-from comerc.calibration.population import Ranges
-from comerc.remapping.certificate import record_document
+from comerc.methods.outcome import Ranges, record_document
+from comerc.version import __version__
 from comerc_frozen import conformal
 from comerc_frozen.executor import release_test
 from comerc_frozen.inference import lower_limit, upper_limit

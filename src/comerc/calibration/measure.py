@@ -4,13 +4,15 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from comerc.batch.crew import Crew, Hand
+from comerc.batch.entries import Entry
 from comerc.batch.kept import Work
 from comerc.batch.preview import Preview
-from comerc.batch.table import Entry
-from comerc.remapping.case import Case
-from comerc.remapping.certificate import record_document
+from comerc.engine import fast_counter
+from comerc.methods.outcome import empty_mask, record_document
+from comerc.methods.sampled.run import SampledJob
 from comerc_frozen.conformal import exceeded
 from comerc_frozen.counting import Counter, Sampling
 from comerc_frozen.endpoints import EmptyMaskError
@@ -35,25 +37,26 @@ class CaseTask:
 
 def measure(hand: Hand, task: CaseTask) -> Work:
     """Every level against the screened reference, or else the reason under ``failure``."""
-    case = hand.load_again(task.entry, task.preview.case_id, task.seed)
+    job = cast(SampledJob, hand.load_again(task.entry, task.preview.case_id, task.seed))
     try:
-        return Work(_measured(case, hand.counter()), {})
+        return Work(_measured(job, fast_counter(threads=hand.threads)), {})
     except EmptyMaskError as error:
-        remedy = "Check that the dose lands in the target, and give the prescription of this dose."
-        return Work({"failure": f"It has no score, because {error}. {remedy}"}, {})
+        return Work(
+            {"failure": f"It has no score, because {error}. {empty_mask(error).remedy}"}, {}
+        )
 
 
-def _measured(case: Case, counter: Counter) -> Document:
-    reference = compute_reference(case.problem, case.seed, case.settings, counter)
+def _measured(job: SampledJob, counter: Counter) -> Document:
+    reference = compute_reference(job.problem, job.seed, job.settings, counter)
     if not reference.passed:
-        return {"failure": _failed_screen(reference.screens[-1], case.settings)}
+        return {"failure": _failed_screen(reference.screens[-1], job.settings)}
     levels = {
         str(one.estimate.level): {
             "error_gy": reference.standard.errors_gy(one.estimate.mean)._asdict(),
             "inter_gy": one.inter_gy._asdict(),
             "replicate_gy": one.replicate_gy._asdict(),
         }
-        for one in candidates(case.problem, case.seed, case.settings, counter)
+        for one in candidates(job.problem, job.seed, job.settings, counter)
     }
     return {"levels": levels, "screens": [record_document(one) for one in reference.screens]}
 
@@ -89,7 +92,10 @@ def expected_seconds(tasks: Sequence[CaseTask], crew: Crew) -> float:
 
 
 def _points_per_s(hand: Hand, entry: Entry) -> float:
-    problem, counter = hand.load(entry).problem, hand.counter()
+    problem, counter = (
+        cast(SampledJob, hand.load(entry)).problem,
+        fast_counter(threads=hand.threads),
+    )
     spread = problem.cells[:: 1 + problem.cells.size // _TRIAL_CELLS].copy()
     for cells in (spread[:2], spread):  # the first pass loads or compiles the same kernels
         sampling = Sampling(

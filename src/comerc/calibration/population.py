@@ -5,11 +5,8 @@ The screen can only find a case foreign. Passing it does not show that a case is
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
 
-from comerc.remapping.case import Case
-
-Ranges: TypeAlias = dict[str, list[float]]  # the lowest and highest value of each quantity
+from comerc.methods.outcome import Ranges
 
 # Each quantity in words, and the least factor by which a case may lie beyond its range.
 QUANTITIES = {
@@ -18,18 +15,6 @@ QUANTITIES = {
     "spacing_ratio": ("ratio of target to dose spacing", 1.25),
     "jacobian": ("Jacobian in tissue", 1.25),
 }
-
-
-def ranges_of(case: Case) -> Ranges:
-    """One case's own ranges, to six digits, which hides what depends on the processor."""
-    spacing_mm, jacobian = case.matter.geometry.spacing_mm, case.measured["jacobian"]
-    values = {
-        "voxels": [case.problem.cells.size],
-        "spacing_mm": spacing_mm.tolist(),
-        "spacing_ratio": (case.target.spacing_mm / spacing_mm).tolist(),
-        "jacobian": [jacobian["min"], jacobian["max"]],
-    }
-    return {key: [float(f"{end(own):.6g}") for end in (min, max)] for key, own in values.items()}
 
 
 def pooled(cases: Sequence[Ranges]) -> Ranges:

@@ -11,13 +11,12 @@ from typing import Any, NoReturn, TypeAlias
 from comerc.calibration import population
 from comerc.calibration.document import FORMAT, FORMAT_VERSION, SCHEMA_PATH, settings_document
 from comerc.calibration.plan import share_text
-from comerc.calibration.population import Ranges
+from comerc.case.options import Options
 from comerc.errors import InputError
 from comerc.files import require_writable_folder, write_atomically
-from comerc.imaging.sources import FilePath
-from comerc.imaging.volume import reading
-from comerc.remapping.options import Options
-from comerc.remapping.run import Guarantee
+from comerc.formats.reading import reading
+from comerc.formats.sources import FilePath
+from comerc.methods.outcome import Guarantee, Ranges
 from comerc_frozen.conformal import conformal_multiplier, conformal_rank
 from comerc_frozen.stable import Document, document_sha256, json_bytes
 

@@ -7,8 +7,8 @@ from importlib import import_module
 
 import click
 
-from comerc import __version__
 from comerc.errors import ComercError, ExitStatus, lacking
+from comerc.version import __version__
 
 # Name and summary. ``comerc.cli.NAME`` holds the Click command, called ``command``.
 COMMANDS = {

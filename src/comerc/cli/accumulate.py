@@ -1,6 +1,7 @@
 """``comerc accumulate``."""
 
 import sys
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,6 @@ from comerc.cli.progress import note, progress
 from comerc.errors import ExitStatus
 
 if TYPE_CHECKING:
-    from comerc.remapping.result import FileFormat
     from comerc_frozen.stable import Document
 
 KEPT_PARTS = "parts"
@@ -21,14 +21,8 @@ KEPT_PARTS = "parts"
 @click.command("accumulate")
 @click.argument("cases", metavar="CASES.csv", type=PATH)
 @click.option("--target", type=PATH, metavar="F", required=True, help="Has the wanted grid.")
-@click.option(
-    "--spacing",
-    "spacing_mm",
-    type=float,
-    metavar="MM",
-    help="Cover the target with cubes of this side instead.",
-)
-@click.option("--out", type=PATH, metavar="DIR", required=True, help="The result's folder.")
+@options.spacing_option
+@options.out_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier dose in that folder.")
 @options.format_option
 @options.calibration_option
@@ -39,15 +33,7 @@ KEPT_PARTS = "parts"
 @click.option("--work", type=PATH, metavar="DIR", help="Keeps finished parts. Default: DIR/parts.")
 @options.workers_option
 @options.scheduler_option
-def command(
-    cases: Path,
-    out: Path,
-    overwrite: bool,
-    file_format: "FileFormat | None",
-    work: Path | None,
-    workers: int | None,
-    **settings: Any,
-) -> None:
+def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **settings: Any) -> None:
     """Remap each fraction, beam or breathing phase to one target, and add the doses there.
 
     CASES.csv has a row for each part and remap's options as columns, such as
@@ -56,27 +42,17 @@ def command(
     the command to resume.
     """
     from comerc.accumulation.api import accumulate
-    from comerc.accumulation.result import check_destination
+    from comerc.accumulation.result import holds_abstention
     from comerc.cli.remap_summary import print_warnings, verdict_lines
+    from comerc.remapping.outputs import check_destination
 
-    check_destination(out, overwrite=overwrite)
-    said: set[str] = set()
-
-    def say(line: str) -> None:
-        said.add(line)
-        note(line)
-
+    check_destination(out, overwrite=overwrite or holds_abstention(out))
+    options.default_crew(settings, out / KEPT_PARTS)
+    say = cache(note)  # each line once
     with progress() as on_progress:
-        result = accumulate(
-            cases,
-            work=work or out / KEPT_PARTS,
-            workers=options.local_workers(workers, settings["scheduler"]),
-            on_progress=on_progress,
-            on_note=say,
-            **settings,
-        )
+        result = accumulate(cases, on_progress=on_progress, on_note=say, **settings)
     certificate = result.save(out, file_format=file_format, overwrite=overwrite)
-    print_warnings(text for text in certificate["warnings"] if f"Warning: {text}" not in said)
+    print_warnings(certificate["warnings"], say)
     verdict = verdict_lines(certificate, out, _release_text(certificate))
     click.echo("\n".join(["", *_parts_table(certificate["parts"]), "", *verdict]))
     sys.exit(ExitStatus.DONE if result.action == "release" else ExitStatus.ABSTAIN)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @click.command("calibrate")
 @click.argument("cases", metavar="CASES.csv", type=PATH)
-@click.option("--out", type=PATH, metavar="F", required=True, help="The calibration file (JSON).")
+@options.file("--out", "The calibration file (JSON).", required=True)
 @click.option("--overwrite", is_flag=True, help="Replace an earlier calibration.")
 @click.option(
     "--miscoverage",
@@ -43,9 +43,7 @@ if TYPE_CHECKING:
 @click.option("--work", type=PATH, metavar="DIR", help="Keeps finished cases. Default: F.work.")
 @options.workers_option
 @options.scheduler_option
-def command(
-    cases: Path, out: Path, overwrite: bool, work: Path | None, workers: int | None, **settings: Any
-) -> None:
+def command(cases: Path, out: Path, overwrite: bool, **settings: Any) -> None:
     """Find the multiplier that makes remap's bounds hold for a population of your own.
 
     CASES.csv has a row for each case and remap's options as columns, such as
@@ -57,15 +55,9 @@ def command(
     from comerc.calibration.stored import check_destination
 
     check_destination(out, overwrite=overwrite)
+    options.default_crew(settings, out.with_name(f"{out.name}.work"))
     with progress() as on_progress:
-        calibration = calibrate(
-            cases,
-            work=work or out.with_name(f"{out.name}.work"),
-            workers=options.local_workers(workers, settings["scheduler"]),
-            on_progress=on_progress,
-            on_note=note,
-            **settings,
-        )
+        calibration = calibrate(cases, on_progress=on_progress, on_note=note, **settings)
     calibration.save(out, overwrite=overwrite)
     click.echo("\n".join(_summary(calibration.document)))
     click.echo(f"Wrote {out}. Give it to remap or accumulate with --calibration.")

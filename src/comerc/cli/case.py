@@ -9,7 +9,6 @@ import click
 from comerc.archive.compare import differences
 from comerc.archive.records import record_path
 from comerc.archive.study import find_archive
-from comerc.audit.cases import DecidedCase, decide_case
 from comerc.audit.explanation import conclusions, description, table
 from comerc.audit.single_case import (
     Recomputed,
@@ -22,6 +21,7 @@ from comerc.cli.options import PATH, archive_option
 from comerc.cli.outputs import check_output, overwrite_option
 from comerc.errors import ExitStatus
 from comerc.files import write_atomically
+from comerc.tables.decided import DecidedCase, decide_case
 from comerc_frozen.stable import json_bytes
 
 _INDENT = 12

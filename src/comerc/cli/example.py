@@ -20,7 +20,7 @@ def command(folder: Path) -> None:
     DIR must be new or empty. The case has two CT series, a dose, structures and a deformable
     registration.
     """
-    from comerc.remapping.example import PRESCRIPTION_GY, example_files
+    from comerc.examples.lung import PRESCRIPTION_GY, example_files
 
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: it exists and is not an empty folder. Give a new name.")

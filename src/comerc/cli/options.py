@@ -1,18 +1,30 @@
 """Options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
-from comerc.parallel import usable_cores
+from comerc.executors.local import usable_cores
 
 PATH = click.Path(path_type=Path)
 
-archive_option = click.option(
-    "--archive",
-    type=PATH,
-    metavar="ROOT",
-    help="The archive. Default: the one that you stand in, or else the installed copy.",
+_Option = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def file(flag: str, text: str, *, required: bool = False, metavar: str = "F") -> _Option:
+    """An option that takes a path."""
+    return click.option(flag, type=PATH, metavar=metavar, required=required, help=text)
+
+
+def number(flag: str, name: str, unit: str, text: str, *, required: bool = False) -> _Option:
+    """An option that takes a number."""
+    return click.option(flag, name, type=float, metavar=unit, required=required, help=text)
+
+
+archive_option = file(
+    "--archive", "Default: the one that you stand in, or the installed copy.", metavar="ROOT"
 )
 workers_option = click.option(
     "--workers",
@@ -34,9 +46,11 @@ engine_option = click.option(
 )
 
 
-def local_workers(workers: int | None, scheduler: str | None) -> int | None:
-    """``--workers`` with its default filled in."""
-    return workers if workers or scheduler is not None else usable_cores()
+def default_crew(settings: dict[str, Any], work: Path) -> None:
+    """Fill in ``--work`` and ``--workers``, whose defaults are not those of the functions."""
+    settings["work"] = settings["work"] or work
+    if settings["scheduler"] is None:
+        settings["workers"] = settings["workers"] or usable_cores()
 
 
 def _tolerances(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
@@ -75,12 +89,6 @@ levels_option = click.option(
     callback=_levels,
     help="The levels to try. Level L uses L^3 points a voxel, twice. Default: 8,16.",
 )
-calibration_option = click.option(
-    "--calibration",
-    type=PATH,
-    metavar="F",
-    help="Take the multiplier and levels from this file of 'comerc calibrate'.",
-)
 require_guarantee_option = click.option(
     "--require-guarantee", is_flag=True, help="Abstain if the result would say 'guarantee: none'."
 )
@@ -92,3 +100,10 @@ root_seed_option = click.option(
     show_default=True,
     help="From which each row's own seed is derived.",
 )
+calibration_option = file(
+    "--calibration", "Take the multiplier and levels from 'comerc calibrate'."
+)
+spacing_option = number(
+    "--spacing", "spacing_mm", "MM", "Cover the target with cubes of this side."
+)
+out_option = file("--out", "The result's folder.", required=True, metavar="DIR")

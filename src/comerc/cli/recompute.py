@@ -14,7 +14,7 @@ from comerc.archive.study import find_archive
 from comerc.cli.options import PATH, archive_option, engine_option, scheduler_option, workers_option
 from comerc.cli.progress import progress
 from comerc.cli.rerun_summary import summarise, verify_first
-from comerc.parallel import open_executor
+from comerc.executors import open_executor
 from comerc_frozen.lock import formal_root_seed, informal_root_seed
 
 

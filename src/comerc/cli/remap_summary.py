@@ -5,11 +5,10 @@ from pathlib import Path
 
 import click
 
-from comerc.imaging.geometry import Geometry
-from comerc.remapping.case import Case
-from comerc.remapping.checks import percent
+from comerc.case.checks import percent
+from comerc.methods.outcome import Job, OnNote
 from comerc.remapping.outputs import CERTIFICATE, REPORT
-from comerc.remapping.run import duration_text
+from comerc.space.geometry import Geometry
 from comerc_frozen.settings import ENDPOINTS
 from comerc_frozen.stable import Document
 
@@ -19,8 +18,8 @@ def _grid_text(geometry: Geometry) -> str:
     return f"{shape} voxels of {' x '.join(f'{step:.4g}' for step in geometry.spacing_mm)} mm"
 
 
-def _motion_text(case: Case) -> str:
-    registration, measured = case.inputs.registration, case.measured
+def _motion_text(job: Job) -> str:
+    registration, measured = job.case.inputs.registration, job.measured
     if registration is None:
         return "none (regridding only)"
     parts = [f"{registration.kind} ({registration.direction})"]
@@ -32,33 +31,24 @@ def _motion_text(case: Case) -> str:
     return ", ".join(parts)
 
 
-def print_plan(case: Case) -> None:
+def print_plan(job: Job, say: OnNote) -> None:
     """How the inputs were understood, before the long part starts."""
+    case = job.case
     rows = {
         "Dose": f"{_grid_text(case.matter.geometry)}, up to {case.matter.dose_gy.max():.4g} Gy",
         "Density": case.density_description,
-        "Deformation": _motion_text(case),
-        "Target": _grid_text(case.target),
+        "Deformation": _motion_text(job),
+        "Target": _grid_text(job.target),
     }
     for name, text in rows.items():
-        click.echo(f"{name + ':':<13}{text}", err=True)
-    print_warnings(case.warnings)
+        say(f"{name + ':':<13}{text}")
+    print_warnings(job.warnings, say)
 
 
-def print_warnings(warnings: Iterable[str]) -> None:
+def print_warnings(warnings: Iterable[str], say: OnNote) -> None:
     """One line each."""
     for warning in warnings:
-        click.echo(f"Warning: {warning}", err=True)
-
-
-def print_expected_time(points: int, points_per_s: float) -> None:
-    """The reference's cost, at the speed of the pass just made."""
-    duration = duration_text(points / points_per_s)
-    click.echo(
-        f"Check: the reference needs {points:,} points. Expected time: about {duration}, and as "
-        "long again if it must be escalated.",
-        err=True,
-    )
+        say(f"Warning: {warning}")
 
 
 def _bounds_table(certificate: Document) -> list[str]:

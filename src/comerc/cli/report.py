@@ -24,7 +24,7 @@ def command(out: Path, overwrite: bool, archive: Path | None) -> None:
     """
     check_output(out, ["html", "htm"], overwrite=overwrite)
     from comerc.audit.findings import examine
-    from comerc.audit.report import study_report
+    from comerc.audit.study_page import study_report
 
     archive = find_archive(archive)
     click.echo(f"Checking {archive}", err=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32, int32, uint16, uint64
 
-from comerc.engine.compiling import helper
+from comerc.compiling import helper
 from comerc.engine.workspace import (
     DOUBLE,
     GROUPS_AN_AXIS,

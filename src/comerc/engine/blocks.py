@@ -10,7 +10,6 @@ import numpy as np
 
 from comerc.engine.binning import Faces, encode_grid
 from comerc.engine.chains import encode_stages
-from comerc.engine.displacement import PushField
 from comerc.engine.fields import Field, encode_field
 from comerc.engine.groups import PROBES, Numbers, sort_into_groups
 from comerc.engine.kernels import Points, Scratch, count_rows, merge
@@ -22,6 +21,7 @@ from comerc.engine.workspace import (
     aligned_zeros,
     new_workspace,
 )
+from comerc.space.displacement import PushField
 from comerc_frozen.counting import (
     BLOCK_POINTS,
     Counts,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from comerc.engine.compiling import kernel
+from comerc.compiling import kernel
 from comerc.engine.histogram import choose_method, tally
 from comerc.engine.workspace import CHUNK, new_workspace
 from comerc_frozen.stable import Floats, Ints

@@ -15,7 +15,7 @@ import math
 import numpy as np
 from numpy import float32
 
-from comerc.engine.compiling import helper, inlined
+from comerc.compiling import helper, inlined
 from comerc.engine.workspace import DOUBLE, LARGEST, SINGLE, Workspace, largest_radius, reach
 from comerc_frozen.counting import Deformation
 from comerc_frozen.deformations import Affine, CoupledSine, RadialBump, Twist

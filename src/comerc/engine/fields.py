@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32, int32, uint64
 
+from comerc.compiling import helper, inlined
 from comerc.engine.chains import plan_affine, push_affine
-from comerc.engine.compiling import helper, inlined
-from comerc.engine.displacement import PushField
 from comerc.engine.vectors import interpolate
 from comerc.engine.workspace import (
     DOUBLE,
@@ -34,6 +33,7 @@ from comerc.engine.workspace import (
     read_only,
     whole,
 )
+from comerc.space.displacement import PushField
 from comerc_frozen.stable import Floats
 
 _MAX_OVERHANG = 2.0**-16  # node spacings by which a hinged cell may pass its outer nodes

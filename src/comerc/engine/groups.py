@@ -11,7 +11,7 @@ import numpy as np
 from numpy import float32, int32, uint64
 from numpy.typing import NDArray
 
-from comerc.engine.compiling import helper, kernel
+from comerc.compiling import helper, kernel
 from comerc.engine.vectors import BATCH, copy_batch
 from comerc.engine.workspace import (
     CHUNK,

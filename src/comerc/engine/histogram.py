@@ -6,8 +6,8 @@ few bins. So there are three ways to count, and each cell takes the fastest.
 
 from numpy import uint16, uint32, uint64
 
+from comerc.compiling import helper, inlined
 from comerc.engine.binning import Faces
-from comerc.engine.compiling import helper, inlined
 from comerc.engine.workspace import CHUNK, MAX_BINS, Workspace, whole
 from comerc_frozen.stable import Ints
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy import uint32
 from numpy.typing import NDArray
 
+from comerc.compiling import helper, inlined, kernel
 from comerc.engine.binning import (
     OUTSIDE,
     UNDECIDED,
@@ -17,7 +18,6 @@ from comerc.engine.binning import (
     rank_uneven,
 )
 from comerc.engine.chains import plan_chain, push_chain
-from comerc.engine.compiling import helper, inlined, kernel
 from comerc.engine.fields import Field, plan_field, push_field
 from comerc.engine.groups import bin_probes, flag_wrapping, gather
 from comerc.engine.histogram import PAIRED, choose_method, emit, tally, unpair

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from comerc.engine.compiling import inlined
+from comerc.compiling import inlined
 from comerc_frozen.stable import Floats
 
 Workspace: TypeAlias = Any  # a record of type WORKSPACE

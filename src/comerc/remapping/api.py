@@ -1,20 +1,19 @@
 """``comerc.remap``."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields, replace
 
-from comerc.calibration.population import ranges_of
 from comerc.calibration.stored import Calibrated, CalibrationSource
-from comerc.engine import fast_counter
+from comerc.case.identity import case_id, own_seed
+from comerc.case.load import load_case
+from comerc.case.options import Options
 from comerc.errors import InputError
-from comerc.imaging.sources import FilePath, ImageSource, MotionSource
-from comerc.parallel import usable_cores
-from comerc.remapping import diagnosis
-from comerc.remapping.case import Case, load_case
-from comerc.remapping.identity import case_id, own_seed, with_seed
-from comerc.remapping.options import Options
+from comerc.executors.local import usable_cores
+from comerc.formats.sources import FilePath, ImageSource, MotionSource
+from comerc.methods.choice import prepare
+from comerc.methods.outcome import Job, OnProgress, Running, no_guarantee
 from comerc.remapping.result import Result
-from comerc.remapping.run import Guarantee, OnProgress, check_run, run_controller, study_guarantee
 
 
 def remap(
@@ -80,46 +79,35 @@ def remap(
     Raises:
         InputError: An input cannot be used. An abstention is a result, not an error.
     """
+    arguments = dict(locals())
     if threads is not None and threads < 1:
         raise InputError(f"threads is {threads}. Give 1 or more.")
-    options = Options(
-        dose=dose,
-        prescription_gy=prescription_gy,
-        ct=ct,
-        density=density,
-        uniform_density_g_cm3=uniform_density_g_cm3,
-        density_curve=density_curve,
-        dose_scale_gy=dose_scale_gy,
-        push=push,
-        pull=pull,
-        registration=registration,
-        target=target,
-        spacing_mm=spacing_mm,
-        structures=structures,
-        masks=masks or {},
-        tolerances_gy=tolerances_gy or {},
-        levels=levels,
-        seed=seed,
-    )
-    case, guarantee = prepare(options, calibration, require_guarantee=require_guarantee)
-    counter = fast_counter(threads=threads or usable_cores())
-    run = run_controller(case, guarantee, counter, on_progress)
-    return Result(case, check_run(case, run, counter, on_progress) if check else run)
+    arguments |= {"masks": masks or {}, "tolerances_gy": tolerances_gy or {}}
+    given = {one.name: arguments[one.name] for one in fields(Options) if one.name in arguments}
+    how = Running(threads or usable_cores(), check, on_progress)
+    return run_remap(Options(**given), how, calibration, require_guarantee)
 
 
-def prepare(
-    options: Options, calibration: CalibrationSource | None, *, require_guarantee: bool
-) -> tuple[Case, Guarantee]:
-    """Load the case, and settle what may be claimed for it."""
-    if calibration is None:
-        case, guarantee = load_case(options), study_guarantee()
-    else:
-        calibrated = Calibrated(calibration)
-        case = load_case(calibrated.adopt(options))
+def run_remap(
+    options: Options,
+    how: Running,
+    calibration: CalibrationSource | None,
+    require_guarantee: bool,
+    reading: Callable[[], AbstractContextManager[None]] = nullcontext,
+    on_ready: Callable[[Job], None] | None = None,
+) -> Result:
+    """The one path of the function and the command, which alone passes the other callbacks."""
+    calibrated = None if calibration is None else Calibrated(calibration)
+    with reading():
+        job = prepare(load_case(calibrated.adopt(options) if calibrated else options))
+    if calibrated:
         if options.seed is None:  # exchangeability covers the seed: draw it as theirs were drawn
-            case = with_seed(case, own_seed(calibrated.seed, case_id(case)))
-        guarantee = calibrated.guarantee(ranges_of(case))
-    if require_guarantee and guarantee.kind == "none":
-        reason = diagnosis.no_guarantee(guarantee.statement)
-        case = replace(case, obstacles=(*case.obstacles, reason))
-    return case, guarantee
+            job = job.with_seed(own_seed(calibrated.seed, case_id(job.case)))
+        job = replace(job, guarantee=calibrated.guarantee(job.ranges))
+    if require_guarantee and job.guarantee.kind == "none":
+        remedy = "Give a --calibration made on cases like this one."
+        reason = no_guarantee(job.guarantee.statement, remedy)
+        job = replace(job, obstacles=(*job.obstacles, reason))
+    if on_ready:
+        on_ready(job)
+    return Result(job.run(how))

@@ -4,65 +4,57 @@ It holds no time, thread count, folder or patient tag, so the same input gives t
 ``certificate.schema.json`` beside this module describes it.
 """
 
-from dataclasses import asdict, fields
+import json
+from dataclasses import asdict
 from pathlib import Path
 
-from comerc import __version__
-from comerc.imaging.geometry import Geometry
-from comerc.imaging.volume import Provenance
-from comerc.remapping.case import Case
-from comerc.remapping.dvh import StructureDose, coverage_warnings
-from comerc.remapping.run import Check, Run
-from comerc_frozen.endpoints import eligible_cells
-from comerc_frozen.executor import Trial
-from comerc_frozen.reference import Screen
-from comerc_frozen.settings import PerEndpoint, Settings
-from comerc_frozen.stable import Document, array_sha256, ordered_sum
-from comerc_frozen.transport import ENERGY, MASS, Field, conservation_discrepancy
+import numpy as np
 
-FORMAT, FORMAT_VERSION = "comerc-remap-certificate", 1
+from comerc.case.load import Case
+from comerc.dosimetry.dvh import StructureDose, coverage_warnings
+from comerc.methods.outcome import Outcome
+from comerc.space.geometry import Geometry
+from comerc.space.volume import Provenance
+from comerc.version import __version__
+from comerc_frozen.stable import Bools, Document, Floats, array_sha256, ordered_sum
+from comerc_frozen.transport import ENERGY, MASS, Field
+
+FORMAT = "comerc-remap-certificate"
 SCHEMA_PATH = Path(__file__).with_name("certificate.schema.json")
-SCOPE = (
-    "The bounds cover the sampling error of this remapping in the eligible voxels only. They say "
-    "nothing of errors in the registration or the dose calculation, or of the grids' voxel size."
-)
 
 
-def certificate(case: Case, run: Run, structures: tuple[StructureDose, ...]) -> Document:
+def certificate(outcome: Outcome, structures: tuple[StructureDose, ...]) -> Document:
     """The document, for a release and an abstention alike."""
-    released, last = run.released, run.trials[-1] if run.trials else None
-    warnings = [*case.warnings, *run.warnings, *coverage_warnings(structures, bool(released))]
-    return {
+    job, case, released = outcome.job, outcome.job.case, outcome.released
+    warnings = [*job.warnings, *outcome.warnings, *coverage_warnings(structures, bool(released))]
+    curve = case.inputs.curve
+    points = [list(point) for point in zip(curve.hu, curve.g_cm3, strict=True)] if curve else None
+    document = outcome.document | {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "comerc_version": __version__,
         "action": "release" if released else "abstain",
-        "level": last.level if last else None,
-        "bounds_gy": last.bounds_gy._asdict() if last else None,
-        "guarantee": run.guarantee.kind,
-        "guarantee_statement": run.guarantee.statement,
-        "multiplier": run.guarantee.multiplier,
-        "multiplier_source": run.guarantee.source,
-        "calibration": run.guarantee.calibration,
-        "scope": SCOPE,
+        "bounds_gy": outcome.bounds_gy._asdict() if outcome.bounds_gy else None,
+        "guarantee": job.guarantee.kind,
+        "guarantee_statement": job.guarantee.statement,
+        "calibration": job.guarantee.calibration,
         "reasons": [
-            asdict(reason) | {"position_lps_mm": _listed(reason.position_lps_mm)}
-            for reason in run.reasons
+            asdict(reason) | {"position_lps_mm": list(reason.position_lps_mm or ()) or None}
+            for reason in outcome.reasons
         ],
         "warnings": warnings,
         "inputs": {role: input_document(one) for role, one in case.inputs.provenance.items()},
-        "dose": _dose(case),
-        "density": _density(case),
+        "dose": {
+            "type": case.inputs.dose_type,
+            "scale_gy": float(case.options.dose_scale_gy or 1.0),
+            "max_gy": float(case.matter.dose_gy.max()),
+        },
+        "density": {"description": case.density_description, "curve_hu_g_cm3": points},
         "registration": _registration(case),
         "source_grid": grid_document(case.matter.geometry),
-        "target_grid": grid_document(case.target),
-        "settings": record_document(case.settings),
-        "seed": int(case.options.seed or 0),
-        "checks": case.measured,
-        "levels": [record_document(trial) for trial in run.trials],
-        "conservation": _conservation(case, run.last.estimate.mean) if run.last else None,
-        "check": _check(run.check) if run.check else None,
-        "result": _result(case.settings, released) if released else None,
+        "target_grid": grid_document(job.target),
+        "checks": job.measured,
+        "conservation": _conservation(outcome.totals, outcome.field) if outcome.field else None,
+        "result": _result(released, outcome.maps["eligible"]) if released else None,
         "structures": [
             {
                 "name": one.name,
@@ -72,23 +64,16 @@ def certificate(case: Case, run: Run, structures: tuple[StructureDose, ...]) -> 
             for one in structures
         ],
     }
+    return versioned(document, SCHEMA_PATH)
 
 
-def _listed(values: tuple[float, ...] | None) -> list[float] | None:
-    return None if values is None else list(values)
+def versioned(document: Document, schema_path: Path) -> Document:
+    """The document with the lowest format version that holds it, so that old readers still can.
 
-
-def record_document(record: Settings | Trial | Screen) -> Document:
-    """A frozen record's fields as JSON values, with endpoints by name."""
-
-    def plain(value: object) -> object:
-        if isinstance(value, PerEndpoint):
-            return value._asdict()
-        if isinstance(value, tuple):
-            return list(value)
-        return value if isinstance(value, int | float) else str(value)
-
-    return {field.name: plain(getattr(record, field.name)) for field in fields(record)}
+    What a later version adds has a top-level key of its own, which the schema marks with ``since``.
+    """
+    keys = json.loads(schema_path.read_bytes())["properties"]
+    return document | {"format_version": max(keys[key].get("since", 1) for key in document)}
 
 
 def grid_document(geometry: Geometry) -> Document:
@@ -109,20 +94,6 @@ def input_document(provenance: Provenance) -> Document:
     return {"name": printable, "files": len(provenance.files), "sha256": provenance.sha256}
 
 
-def _dose(case: Case) -> Document:
-    return {
-        "type": case.inputs.dose_type,
-        "scale_gy": float(case.options.dose_scale_gy or 1.0),
-        "max_gy": float(case.matter.dose_gy.max()),
-    }
-
-
-def _density(case: Case) -> Document:
-    curve = case.inputs.curve
-    points = [list(point) for point in zip(curve.hu, curve.g_cm3, strict=True)] if curve else None
-    return {"description": case.density_description, "curve_hu_g_cm3": points}
-
-
 def _registration(case: Case) -> Document | None:
     registration = case.inputs.registration
     if registration is None:
@@ -134,29 +105,20 @@ def _registration(case: Case) -> Document | None:
     }
 
 
-def _conservation(case: Case, field: Field) -> Document:
-    discrepancy = conservation_discrepancy(case.problem, field)
+def _conservation(totals: Floats, field: Field) -> Document:
+    gaps = np.abs(field.inside_totals + field.outside - totals)
     return {
         name: {
-            "source": float(case.problem.totals[quantity]),
+            "source": float(totals[quantity]),
             "inside": float(field.inside_totals[quantity]),
             "outside": float(field.outside[quantity]),
-            "relative_discrepancy": float(discrepancy[quantity]),
+            "relative_discrepancy": float(gaps[quantity] / (totals[quantity] or 1.0)),
         }
         for name, quantity in (("mass_g", MASS), ("energy_mj", ENERGY))
     }
 
 
-def _check(check: Check) -> Document:
-    return {
-        "reference_passed": check.screens[-1].passed,
-        "screens": [record_document(screen) for screen in check.screens],
-        "errors_gy": check.errors_gy._asdict(),
-    }
-
-
-def _result(settings: Settings, field: Field) -> Document:
-    eligible = eligible_cells(field, settings)
+def _result(field: Field, eligible: Bools) -> Document:
     energy_mj = field.inside[ENERGY]
     return {
         "max_dose_gy": float(field.dose_gy[eligible].max()),

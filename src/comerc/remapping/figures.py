@@ -10,23 +10,17 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from comerc.imaging.geometry import Geometry
-from comerc.imaging.volume import Provenance, Volume
-from comerc.remapping.dvh import StructureDose
+from comerc.dosimetry.dvh import StructureDose
+from comerc.report import ENDPOINT_NAMES
 from comerc.report.page import COLOURS, data_uri
-from comerc_frozen.executor import Trial
+from comerc.space.geometry import Geometry
+from comerc.space.volume import Provenance, Volume
 from comerc_frozen.settings import PerEndpoint
-from comerc_frozen.stable import Bools, Floats
+from comerc_frozen.stable import Bools, Document, Floats
 
 PLANE_PIXELS = 420
 WASH_FROM = 0.05  # of the colour scale; lower values leave the anatomy bare
 WINDOW_HU, WINDOW_G_CM3 = (-1000.0, 700.0), (0.0, 1.7)
-ENDPOINT_NAMES = {
-    "global_rmse": "Global RMSE",
-    "high_gradient_rmse": "High-gradient RMSE",
-    "density_gradient_rmse": "Density-gradient RMSE",
-    "max_abs": "Maximum error",
-}
 # Each plane's name, and the patient axes that run across it, up it and through it.
 _PLANES = (("Axial", 0, 1, 2), ("Coronal", 0, 2, 1), ("Sagittal", 1, 2, 0))
 _AXIS_LABELS = ("x (mm), towards left", "y (mm), towards back", "z (mm), towards head")
@@ -109,16 +103,16 @@ def colour_bar(scale: Scale) -> str:
     return data_uri(figure)
 
 
-def bounds_chart(
-    trials: tuple[Trial, ...], tolerances_gy: PerEndpoint, realised_gy: PerEndpoint | None
-) -> str:
+def bounds_chart(certificate: Document) -> str:
     """Each level's bounds as shares of their tolerances."""
     figure = Figure(figsize=(5.6, 2.3))
     axes = figure.subplots()
-    names = list(ENDPOINT_NAMES.values())
+    names, trials = list(ENDPOINT_NAMES.values()), certificate["levels"]
+    tolerances_gy = PerEndpoint(**certificate["settings"]["tolerances_gy"])
+    realised_gy = certificate["check"] and PerEndpoint(**certificate["check"]["errors_gy"])
     for trial, colour, marker in zip(trials, cycle(COLOURS), cycle("osD^v"), strict=False):
-        shares = np.divide(trial.bounds_gy, tolerances_gy)
-        axes.plot(shares, names, marker, color=colour, label=f"Level {trial.level}")
+        shares = np.divide(PerEndpoint(**trial["bounds_gy"]), tolerances_gy)
+        axes.plot(shares, names, marker, color=colour, label=f"Level {trial['level']}")
     if realised_gy and max(realised_gy) > 0:
         axes.plot(np.divide(realised_gy, tolerances_gy), names, "kx", label="Realised")
     axes.axvline(1, color="black", linewidth=1, linestyle="--", label="Tolerance")

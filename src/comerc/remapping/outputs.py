@@ -9,11 +9,12 @@ from pathlib import Path
 
 from comerc.errors import InputError
 from comerc.files import PARTIAL_SUFFIX, require_writable_folder, write_atomically
-from comerc.imaging.itk import EXTENSIONS
+from comerc.formats.images import EXTENSIONS
 
 CERTIFICATE, REPORT, STRUCTURES = "certificate.json", "report.html", "structures.csv"
 DOSE_NAMES = tuple("dose" + extension for extension in (*EXTENSIONS.values(), ".dcm"))
-_IMAGE_NAMES = tuple(stem + end for stem in ("mass", "eligible") for end in EXTENSIONS.values())
+STEMS = ("mass", "eligible")  # of the images beside the dose
+_IMAGE_NAMES = tuple(stem + end for stem in STEMS for end in EXTENSIONS.values())
 # An old result is removed in this order and a new one arrives in the reverse: the dose comes last.
 RESULT_NAMES = (*DOSE_NAMES, *_IMAGE_NAMES, STRUCTURES, REPORT, CERTIFICATE)
 

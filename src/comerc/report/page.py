@@ -9,7 +9,7 @@ import matplotlib.style
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from comerc import __version__
+from comerc.version import __version__
 
 # Okabe and Ito's colours, which readers with a colour-vision deficiency can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")

@@ -1,0 +1,65 @@
+"""The study's report: one page that holds its own figures, style and script."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.resources import files
+
+from comerc.archive.study import verifier
+from comerc.audit.beside import comparisons, headline, read_summaries, read_table
+from comerc.audit.differences import differences
+from comerc.audit.drawing import journal_style
+from comerc.audit.figures import draw
+from comerc.audit.findings import Findings
+from comerc.audit.paper import PAPER_STUDY_ID
+from comerc.audit.wording import label
+from comerc.report.page import data_uri, render_page
+from comerc.tables.catalogue import FIGURES, TABLES, figure_path, table_path
+from comerc.tables.decided import DRIVER_RULE
+from comerc_frozen.stable import Document
+
+
+def _results(analyses: Mapping[str, bytes]) -> Document:
+    with journal_style():
+        images = {
+            name: data_uri(draw(name, json.loads(analyses[figure_path(name)])), dpi=200)
+            for name in FIGURES
+        }
+    return read_summaries(analyses) | {
+        "headline": headline(analyses),
+        "tables": comparisons(analyses),
+        "rows": {name: read_table(analyses, name) for name in TABLES},
+        "differences": differences(analyses),
+        "images": images,
+    }
+
+
+def _page(findings: Findings) -> bytes:
+    script = (files("comerc.report") / "templates/study/table.js").read_text(encoding="utf-8")
+    page = render_page(
+        "study/report.html",
+        findings=findings,
+        causes=verifier().CAUSES,
+        results=_results(findings.analyses) if findings.analyses else None,
+        paper_study_id=PAPER_STUDY_ID,
+        catalogue=TABLES | FIGURES,
+        table_path=table_path,
+        figure_path=figure_path,
+        label=label,
+        driver_rule=DRIVER_RULE,
+        script=script,
+        script_sha256=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    return page.encode(errors="backslashreplace")  # a file's name need not be valid Unicode
+
+
+def study_report(findings: Findings) -> bytes:
+    """The page. Without results, it has the integrity and the validations alone."""
+    try:
+        return _page(findings)
+    except verifier().DAMAGE:
+        if not findings.exit_status:
+            raise
+        return _page(replace(findings, analyses={}, stale=[]))  # records too damaged to show

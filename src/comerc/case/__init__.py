@@ -1,0 +1,1 @@
+"""From options to a checked ``Case``, whichever method is to run."""

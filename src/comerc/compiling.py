@@ -1,0 +1,141 @@
+"""How kernels are compiled, and where the compiled code is kept."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import stat
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+from numba.core.registry import cpu_target
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},  # may fuse a * b + c, which drops a rounding; nothing is reordered
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # kernels allocate nothing, so they need not count references
+}
+_lock = threading.Lock()
+
+
+def _user_cache() -> Path:
+    if named := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
+        return Path(named)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _private_temporary() -> Path:
+    """A lasting temporary folder. The cache holds code, so nobody else may be able to write it."""
+    if not hasattr(os, "getuid"):
+        return Path(tempfile.gettempdir()) / "comerc"  # on Windows each user has their own
+    folder = Path(tempfile.gettempdir()) / f"comerc-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o077:
+        raise PermissionError(f"{folder} is not private")
+    return folder
+
+
+def _cache_roots() -> Iterator[Path]:
+    """The places to try, best first."""
+    if named := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(named)
+    with suppress(RuntimeError):  # no home folder
+        if _user_cache().is_absolute():
+            yield _user_cache() / "comerc"
+    with suppress(OSError):
+        yield _private_temporary()
+    with suppress(OSError):
+        folder = tempfile.mkdtemp(prefix="comerc-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        yield Path(folder)
+
+
+@cache
+def cache_folder(*sources: Path) -> Path | None:
+    """A writable folder for these folders' code on this processor; None if there is none.
+
+    Its name is a digest of every file in them, because Numba only watches the file that
+    holds a kernel and not the files of the functions that it calls.
+    """
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((numba.__version__, processor)).encode())
+    for path in (Path(__file__), *sorted(path for one in sources for path in one.glob("*.py"))):
+        digest.update(path.read_bytes())
+    for root in _cache_roots():
+        folder = root.absolute() / f"engine-{digest.hexdigest()[:16]}"
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def helper(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a function that only kernels call."""
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return cast(Callable[Arguments, Result], compiled)
+
+
+def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A helper that is always merged into its caller, so that a loop around it can vectorise."""
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return cast(Callable[Arguments, Result], compiled)
+
+
+def _cached(function: Callable[..., Any], variant: str) -> Any:
+    """A dispatcher that is cached in a folder of its own, or not at all."""
+    called = [one.py_func for one in function.__globals__.values() if hasattr(one, "py_func")]
+    if folder := cache_folder(
+        *{Path(one.__code__.co_filename).parent for one in (function, *called)}
+    ):
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+        setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder / variant)
+        try:
+            with suppress(RuntimeError):  # Numba found no place at all
+                dispatcher.enable_caching()  # reads the setting, once
+                if Path(dispatcher.stats.cache_path).is_relative_to(folder):
+                    return dispatcher
+        finally:
+            numba.config.CACHE_DIR = setting
+    return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk.
+
+    Calls may differ in type only by which arguments are None. Each such variant is cached apart,
+    because two processes that add different entries to one Numba index at once can mix them up.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    variants: dict[str, Callable[Arguments, Result]] = {}
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        variant = "".join("n" if argument is None else "v" for argument in arguments)
+        with _lock:
+            if variant not in variants:
+                dispatcher = _cached(function, variant)
+                signature = tuple(map(numba.typeof, arguments))
+                try:
+                    dispatcher.compile(signature)
+                except Exception:  # a damaged cache or a full disk; a real fault comes again below
+                    with suppress(OSError):
+                        dispatcher.recompile()  # empties the cache, for the next process
+                    dispatcher = numba.njit(signature, nogil=True, **_OPTIONS)(function)
+                variants[variant] = dispatcher
+        return variants[variant](*arguments, **keywords)
+
+    return call

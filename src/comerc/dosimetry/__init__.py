@@ -1,0 +1,1 @@
+"""What a dose means for structures."""

@@ -1,0 +1,1 @@
+"""The synthetic cases that ``comerc example`` writes."""

@@ -1,0 +1,81 @@
+"""From Hounsfield units to mass density."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from comerc.errors import InputError
+from comerc.formats.reading import provenance_of
+from comerc.formats.text_tables import parse_number, read_rows
+from comerc.space.volume import Provenance
+from comerc_frozen.stable import Floats
+
+MAX_DENSITY_G_CM3 = 25.0  # above any metal
+
+
+@dataclass(frozen=True, kw_only=True)
+class DensityCurve:
+    """Piecewise linear, and constant beyond its ends."""
+
+    name: str
+    hu: tuple[float, ...]
+    g_cm3: tuple[float, ...]
+    provenance: Provenance | None = None
+
+    def __call__(self, values_hu: NDArray[Any]) -> Floats:
+        """Density in g/cm3."""
+        return np.asarray(np.interp(values_hu, self.hu, self.g_cm3))
+
+
+DEFAULT_CURVE = DensityCurve(
+    name="the default curve (OpenTPS's photon table)",
+    hu=(-1000, -837, -525, -67, -35, 10, 52, 256, 1002, 2067, 4000),
+    g_cm3=(0.00121, 0.195, 0.495, 0.967, 0.991, 1.0, 1.062, 1.161, 1.609, 2.15, 2.82),
+)
+
+
+def read_density_curve(path: Path) -> DensityCurve:
+    """Two columns of numbers, HU and g/cm3. Titles, headings and labels are passed over."""
+    lines: list[int] = []
+    points: list[list[float]] = []
+    for line, cells, _ in read_rows(path):
+        filled = [cell for cell in cells if cell]
+        values = [value for value in map(parse_number, filled) if value is not None]
+        heading = not points and not values
+        if heading or filled[0].startswith("#"):
+            continue
+        if len(values) != 2:
+            raise InputError(
+                f"{path}: line {line} holds {filled}, not two numbers. "
+                "Give HU in the first column and g/cm3 in the second."
+            )
+        lines.append(line)
+        points.append(values)
+    if len(points) < 2:
+        raise InputError(f"{path}: it has no curve. Give two or more rows of HU and g/cm3.")
+    if all(0 <= a <= MAX_DENSITY_G_CM3 for a, _ in points) and any(b < -100 for _, b in points):
+        points = [point[::-1] for point in points]  # only HU can be negative
+    if points[0][0] > points[-1][0]:
+        lines, points = lines[::-1], points[::-1]
+    hu, g_cm3 = zip(*points, strict=True)
+    for index, line in enumerate(lines):
+        if not 0 <= g_cm3[index] <= MAX_DENSITY_G_CM3:
+            raise InputError(
+                f"{path}: line {line} gives a density of {g_cm3[index]:g}. "
+                "Give HU in the first column and g/cm3 in the second."
+            )
+        if index and not hu[index - 1] < hu[index] < np.inf:
+            raise InputError(
+                f"{path}: {hu[index]:g} HU on line {line} is repeated or out of order. "
+                "Sort the rows by HU and write no thousands separators."
+            )
+    if hu[-1] - hu[0] < 100:
+        raise InputError(
+            f"{path}: it spans only {hu[0]:g} to {hu[-1]:g} HU. "
+            "Give HU in the first column, with no thousands separators."
+        )
+    provenance = provenance_of(path)
+    return DensityCurve(name="the user's curve", hu=hu, g_cm3=g_cm3, provenance=provenance)

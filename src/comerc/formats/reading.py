@@ -1,0 +1,62 @@
+"""What every reader shares: limits of size, digests, and one message for a damaged file."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from comerc.errors import ComercError, InputError
+from comerc.space.volume import Provenance
+
+MAX_GRID_VOXELS = 32_000_000  # a dose, or the grid that it is remapped to
+MAX_FIELD_NODES = 80_000_000
+MAX_IMAGE_VOXELS = 300_000_000  # a CT, density or mask
+
+
+def provenance_of(name: Path, files: Sequence[Path] = ()) -> Provenance:
+    """Hash the files, or ``name`` itself if none is listed."""
+    paths = tuple(files) or (name,)
+    digests = []
+    for path in paths:
+        with path.open("rb") as stream:
+            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    listing = "".join(f"{digest}\n" for digest in sorted(digests)).encode()
+    digest = digests[0] if len(digests) == 1 else hashlib.sha256(listing).hexdigest()
+    return Provenance(name=str(name), sha256=digest, files=paths)
+
+
+def check_size(name: str, size: Sequence[int], limit: int) -> None:
+    """Refuse a header's claim before anything is allocated for it."""
+    claim = " x ".join(map(str, size))
+    if min(size) < 1:
+        raise InputError(f"{name}: its header gives a size of {claim}. Export it again.")
+    if math.prod(map(int, size)) > limit:
+        raise InputError(
+            f"{name}: its header gives a size of {claim}, past the limit of {limit:,} voxels. "
+            "Crop it or resample it more coarsely."
+        )
+
+
+@contextmanager
+def reading(name: Path | str, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into one message about that file."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # pydicom's remarks on values that we do not use
+            yield
+    except (ComercError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(
+                f"{error.filename or name}: cannot be opened ({error.strerror}). "
+                "Check the path and its permissions."
+            ) from error
+        # ITK's messages give the paths of its own source and often a wrong reason.
+        detail = "" if "SimpleITK" in str(error) else f" ({' '.join(str(error).split())[:160]})"
+        raise InputError(
+            f"{name}: cannot be read as {kind}{detail}. It is damaged, cut short or of another "
+            "kind: export or copy it again."
+        ) from error

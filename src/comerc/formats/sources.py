@@ -1,0 +1,148 @@
+"""From whatever the user gave (a file, a folder or an object in memory) to the right reader."""
+
+import hashlib
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import SimpleITK as sitk  # noqa: N813
+
+from comerc.errors import InputError
+from comerc.formats import images
+from comerc.formats.dicom import common as dicom
+from comerc.formats.dicom.ct import read_ct
+from comerc.formats.dicom.dose import read_rt_dose
+from comerc.formats.dicom.registration import read_dicom_registration
+from comerc.formats.reading import MAX_FIELD_NODES, MAX_GRID_VOXELS, MAX_IMAGE_VOXELS
+from comerc.formats.transforms import from_transform, read_transform, transform_steps
+from comerc.space.geometry import position_text
+from comerc.space.image import Image
+from comerc.space.registration import Direction, Registration, field_mapping
+from comerc.space.volume import Provenance, Volume
+
+FilePath: TypeAlias = str | os.PathLike[str]
+ImageSource: TypeAlias = FilePath | Image | sitk.Image
+MotionSource: TypeAlias = ImageSource | sitk.Transform
+
+
+def existing(source: FilePath) -> Path:
+    """The path of a file or folder that is there."""
+    path = Path(source)
+    if not (os.path.isfile(path) or os.path.isdir(path)):  # noqa: PTH112, PTH113 - never raise
+        raise InputError(f"{path}: there is no such file or folder. Check the path.")
+    return path
+
+
+def _dicom_path(source: MotionSource) -> Path | None:
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = existing(source)
+    return path if path.is_dir() or (not images.format_of(path) and dicom.is_dicom(path)) else None
+
+
+def _image(source: ImageSource, role: str, *, limit: int, vector: bool | None = False) -> Volume:
+    if isinstance(source, Image | sitk.Image):
+        return images.from_memory(source, f"the {role} image", limit=limit, vector=vector)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"the {role} is a {type(source).__name__}, which has no place in the patient. "
+            "Give a path, a comerc.Image or a SimpleITK image."
+        )
+    path = existing(source)
+    file_format = images.format_of(path)
+    if not file_format or path.is_dir():
+        raise InputError(
+            f"{path}: it is no format that the {role} can have. "
+            "Give .mha, .mhd, .nrrd, .nhdr, .nii or .nii.gz, or DICOM for a dose, CT or target."
+        )
+    return images.read_image(path, file_format, limit=limit, vector=vector)
+
+
+def _finite(volume: Volume) -> Volume:
+    bad = ~np.isfinite(volume.values)
+    if bad.any():
+        first_lps_mm = volume.geometry.centres_lps_mm(np.flatnonzero(bad)[:1])[:, 0]
+        raise InputError(
+            f"{volume.name}: {np.count_nonzero(bad):,} voxel(s) are NaN or infinite, the first at "
+            f"{position_text(first_lps_mm)}. Give them values, or export the image again."
+        )
+    return volume
+
+
+def read_dose(source: ImageSource, scale_gy: float | None) -> Volume:
+    """The dose in Gy. ``scale_gy`` is the dose that a value of one stands for."""
+    if path := _dicom_path(source):
+        dose, units = read_rt_dose(dicom.find_object(path, "RTDOSE"))
+        if units != "GY" and scale_gy is None:
+            raise InputError(
+                f"{dose.name}: its DoseUnits is {units!r}, and remapping needs Gy. Give the Gy "
+                "that a value of 1 stands for with --dose-scale, or export absolute dose."
+            )
+        if units == "GY" and scale_gy not in (None, 1):
+            warning = f"The RT Dose is in Gy already, and was multiplied by {scale_gy:g} as asked."
+            dose = replace(dose, warnings=(*dose.warnings, warning))
+    else:
+        dose = _image(source, "dose", limit=MAX_GRID_VOXELS)
+    values_gy = np.array(dose.values, dtype=np.float64, order="C") * (scale_gy or 1.0)
+    return _finite(replace(dose, values=values_gy))
+
+
+def read_ct_image(source: ImageSource) -> Volume:
+    """A CT in Hounsfield units."""
+    path = _dicom_path(source)
+    return _finite(read_ct(path) if path else _image(source, "CT", limit=MAX_IMAGE_VOXELS))
+
+
+def read_scalar_image(source: ImageSource, role: str) -> Volume:
+    """A density or a mask."""
+    return _finite(_image(source, role, limit=MAX_IMAGE_VOXELS))
+
+
+def read_target(source: ImageSource) -> Volume:
+    """Any image whose grid the result is to have. A folder's CT comes before its dose."""
+    path = _dicom_path(source)
+    if path is None:
+        return _image(source, "target", limit=MAX_IMAGE_VOXELS, vector=None)
+    if path.is_dir():
+        is_dose = not any(dicom.headers_in(path, "CT")) and any(dicom.headers_in(path, "RTDOSE"))
+    else:
+        is_dose = dicom.modality_of(path) == "RTDOSE"
+    return read_rt_dose(dicom.find_object(path, "RTDOSE"))[0] if is_dose else read_ct(path)
+
+
+def read_registration(
+    source: MotionSource, stated: Direction | None, *, dose_uid: str | None, target_uid: str | None
+) -> Registration:
+    """A DICOM registration, displacement field or ITK transform."""
+    if path := _dicom_path(source):
+        return read_dicom_registration(
+            dicom.find_object(path, "REG"), dose_uid=dose_uid, target_uid=target_uid, stated=stated
+        )
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if stated is None:
+        raise InputError(
+            f"{path or 'the registration'}: only a DICOM registration says which "
+            "image is which. Give it with --pull if the dose is on the moving image of the "
+            "registration, or with --push if it is on the fixed one."
+        )
+    if isinstance(source, sitk.Transform):
+        return from_transform(source, _transform_provenance(source), stated)
+    if path and not images.format_of(path):
+        return read_transform(path, stated)
+    field = _image(source, f"{stated} field", limit=MAX_FIELD_NODES, vector=True)
+    return Registration(
+        mapping=field_mapping(field),
+        direction=stated,
+        provenance=field.provenance,
+        kind="displacement field",
+    )
+
+
+def _transform_provenance(transform: sitk.Transform) -> Provenance:
+    digest = hashlib.sha256()
+    for step in transform_steps(transform):
+        digest.update(step.GetName().encode())
+        digest.update(np.array([*step.GetFixedParameters(), *step.GetParameters()], "<f8").data)
+    return Provenance(name="the transform", sha256=digest.hexdigest())

@@ -1,0 +1,1 @@
+"""The methods of transport. All that lies above them knows only ``outcome``."""

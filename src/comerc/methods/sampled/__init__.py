@@ -1,0 +1,1 @@
+"""The paper's method: the frozen estimator and controller on a user's case."""

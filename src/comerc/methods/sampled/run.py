@@ -1,0 +1,153 @@
+"""Run the frozen controller on a case, and the frozen reference if a check is asked for."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from comerc.case.checks import Reason
+from comerc.engine import fast_counter
+from comerc.methods.outcome import Job, Outcome, Running, empty_mask, loss_warnings, record_document
+from comerc.methods.sampled import diagnosis
+from comerc_frozen import executor
+from comerc_frozen.conformal import exceeded
+from comerc_frozen.counting import Counts, Sampling
+from comerc_frozen.endpoints import EmptyMaskError, eligible_cells
+from comerc_frozen.executor import execute
+from comerc_frozen.reference import compute_reference
+from comerc_frozen.stable import Document
+from comerc_frozen.transport import Problem
+
+SCOPE = (
+    "The bounds cover the sampling error of this remapping in the eligible voxels only. They say "
+    "nothing of errors in the registration or the dose calculation, or of the grids' voxel size."
+)
+
+
+class WatchedCounter:
+    """A counter that reports how far it is through a plan of steps, and how fast it went."""
+
+    def __init__(self, plan: dict[str, int], how: Running) -> None:
+        """``plan`` gives each step's name and its points a cell, over all of its passes."""
+        self._counter, self._on_progress = fast_counter(threads=how.threads), how.on_progress
+        self._steps, self._done_per_cell = list(plan.items()), 0
+        self.points_per_s: float | None = None
+
+    def __call__(self, sampling: Sampling) -> Iterator[Counts]:
+        """Pass the counts on unchanged."""
+        step, step_per_cell = self._steps[0]
+        cells, per_cell = sampling.cells.size, sampling.points.shape[1]
+        started_s = time.perf_counter()
+        for counts in self._counter(sampling):
+            yield counts
+            if self._on_progress and counts.rows.size:
+                done = self._done_per_cell * cells + (int(counts.rows[-1]) + 1) * per_cell
+                self._on_progress(step, done, step_per_cell * cells)
+        self.points_per_s = cells * per_cell / (time.perf_counter() - started_s)
+        self._done_per_cell += per_cell
+        if self._done_per_cell >= step_per_cell:
+            self._steps, self._done_per_cell = self._steps[1:], 0
+
+
+def duration_text(seconds: float) -> str:
+    """An expected time, in the unit that suits it."""
+    if seconds < 120:
+        return f"{max(1.0, seconds):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SampledJob(Job):
+    """A case in the frozen estimator's terms."""
+
+    problem: Problem
+
+    @property
+    def seed(self) -> str:
+        """The root of this case's random shifts. It is none of the study's."""
+        return f"remap/{self.case.options.seed or 0}"
+
+    def run(self, how: Running) -> Outcome:
+        """Climb the ladder until the bounds pass. A case with obstacles is not sampled at all."""
+        if self.obstacles:
+            return self._unsampled(self.obstacles)
+        ladder = (0, self.settings.probe_level, *self.settings.levels)
+        plan = {f"Level {high}, points": 2 * (high**3 - low**3) for low, high in pairwise(ladder)}
+        watched = WatchedCounter(plan, how)
+        try:
+            climb = execute(
+                self.problem, self.seed, self.guarantee.multiplier, self.settings, watched
+            )
+        except EmptyMaskError as error:
+            return self._unsampled((empty_mask(error),))
+        outcome = self._outcome(climb)
+        if not how.check:
+            return outcome
+        if how.on_note and watched.points_per_s:
+            points = 2 * self.settings.reference_points * self.problem.cells.size
+            how.on_note(
+                f"Check: the reference needs {points:,} points. Expected time: about "
+                f"{duration_text(points / watched.points_per_s)}, and as long again if it must be "
+                "escalated."
+            )
+        return self._checked(outcome, climb, how)
+
+    def _unsampled(self, reasons: tuple[Reason, ...]) -> Outcome:
+        document: Document = {
+            "level": None,
+            "levels": [],
+            "multiplier": self.guarantee.multiplier,
+            "multiplier_source": self.guarantee.source,
+            "scope": SCOPE,
+            "settings": record_document(self.settings),
+            "seed": int(self.case.options.seed or 0),
+            "check": None,
+        }
+        return Outcome(job=self, totals=self.problem.totals, reasons=reasons, document=document)
+
+    def _outcome(self, climb: executor.Outcome) -> Outcome:
+        bare = self._unsampled(diagnosis.failing_bounds(self, climb))
+        estimate, last = climb.last.estimate, climb.trials[-1]
+        gap_gy = np.abs(estimate.a.dose_gy - estimate.b.dose_gy)
+        levels = [record_document(trial) for trial in climb.trials]
+        return replace(
+            bare,
+            field=estimate.mean,
+            bounds_gy=last.bounds_gy,
+            maps={
+                "eligible": eligible_cells(estimate.mean, self.settings),
+                "disagreement": gap_gy * eligible_cells(estimate.b, self.settings),
+            },
+            warnings=loss_warnings(estimate.mean, bare.totals),
+            document=bare.document | {"level": last.level, "levels": levels},
+        )
+
+    def _checked(self, outcome: Outcome, climb: executor.Outcome, how: Running) -> Outcome:
+        """Add the realised errors. One past tolerance, or a failed screen, withholds the dose."""
+        steps = ("Reference, points", "Escalated reference, points")
+        watched = WatchedCounter(dict.fromkeys(steps, 2 * self.settings.reference_points), how)
+        try:
+            reference = compute_reference(self.problem, self.seed, self.settings, watched)
+        except EmptyMaskError as error:
+            return replace(outcome, reasons=(*outcome.reasons, empty_mask(error)))
+        field = climb.last.estimate.mean
+        errors_gy, bounds_gy = reference.standard.errors_gy(field), climb.trials[-1].bounds_gy
+        warnings = tuple(
+            f"The realised {endpoint} error, {getattr(errors_gy, endpoint):.3g} Gy, is above its "
+            f"bound of {getattr(bounds_gy, endpoint):.3g} Gy."
+            for endpoint in exceeded(errors_gy, bounds_gy)
+            if reference.passed
+        )
+        check = {
+            "reference_passed": reference.passed,
+            "screens": [record_document(screen) for screen in reference.screens],
+            "errors_gy": errors_gy._asdict(),
+        }
+        return replace(
+            outcome,
+            reasons=(*outcome.reasons, *diagnosis.failing_check(self, reference, field)),
+            warnings=(*outcome.warnings, *warnings),
+            document=outcome.document | {"check": check},
+        )

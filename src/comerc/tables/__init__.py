@@ -1,0 +1,1 @@
+"""The descriptive tables and the figures' data, from the records alone."""

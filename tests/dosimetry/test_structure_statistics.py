@@ -1,0 +1,88 @@
+import csv
+
+import numpy as np
+import pytest
+import SimpleITK as sitk  # noqa: N813
+
+import comerc
+from comerc.case.load import load_case
+from comerc.case.options import Options
+from comerc.dosimetry.dvh import structure_doses
+from comerc.methods.choice import prepare
+from formats import builders as b
+
+
+def histograms(dose, structures):
+    options = Options(dose=dose, structures=structures, uniform_density_g_cm3=1, prescription_gy=40)
+    return {one.name: one.before for one in structure_doses(prepare(load_case(options)), None)}
+
+
+def test_a_box_in_a_linear_dose_before_and_after_a_stretch(tmp_path):
+    box = b.save(b.structure_set({"box": [b.square(3, 43)]}), tmp_path / "rs")
+    result = comerc.remap(
+        b.image(lambda p: 20 + p[..., 0]),  # from 13 to 19 Gy across the box
+        density=b.image(lambda p: np.where(p[..., 0] < -5, 2.0, 1.0)),
+        push=sitk.AffineTransform((1, 0, 0, 0, 2, 0, 0, 0, 1), (0, 0, 0), (0, 18.5, 0)),
+        structures=box,
+        prescription_gy=20,
+    )
+    (statistics,) = result.certificate["structures"]
+    for state, volume_cm3 in (("before", 0.144), ("after", 0.288)):
+        part = statistics[state]
+        assert (part["volume_cm3"], part["mass_g"]) == pytest.approx((volume_cm3, 0.192), rel=2e-3)
+        assert part["by_volume_gy"] == pytest.approx(
+            {"mean": 16, "d95": 13.3, "d2": 18.88}, abs=0.01
+        )
+        assert part["by_mass_gy"] == pytest.approx(
+            {"mean": 15.5, "d95": 13.2, "d2": 18.84}, abs=0.01
+        )
+
+
+def test_a_structure_that_leaves_the_grid_is_reported():
+    masks = {"half": b.image(1.0, origin=(-3, 20, 35)), "away": b.image(1.0, origin=(99, 0, 0))}
+    result = comerc.remap(b.image(10.0), uniform_density_g_cm3=1, prescription_gy=10, masks=masks)
+    half, away = result.certificate["structures"]
+    assert half["after"]["covered_share"] == pytest.approx(0.5, abs=0.005)
+    assert half["after"]["by_volume_gy"]["d95"] == pytest.approx(10)
+    assert away["before"] is None
+    assert "'half'" in result.warnings[0]
+    assert "Only 0% of the structure 'away'" in result.warnings[1]
+
+
+@b.needs_data
+@pytest.mark.parametrize("shape", ["Sphere", "Cylinder", "Cone"])
+@pytest.mark.parametrize(("dose", "gradient"), [("AntPost", "Z(AP)"), ("SupInf", "Y(SI)")])
+def test_against_the_analytic_phantom(shape, dose, gradient):
+    folder = b.DATA / "dvh-phantom"
+    with (folder / "analytic.csv").open() as table:
+        rows = {(row["structure"], row["gradient"]): row for row in csv.DictReader(table)}
+    exact = rows[f"{shape}_30_0", gradient]
+    dose_path = folder / f"Linear_{dose}_3mm_Aligned.dcm"
+    (ours,) = histograms(dose_path, folder / f"{shape}_30_0.dcm").values()
+    assert ours.volume_cm3 == pytest.approx(float(exact["volume_cc"]), rel=0.016)
+    assert ours.by_volume_gy["mean"] == pytest.approx(float(exact["mean_cgy"]) / 100, abs=0.01)
+    assert ours.by_volume_gy["d95"] == pytest.approx(float(exact["d95_cgy"]) / 100, abs=0.13)
+
+
+@b.needs_data
+def test_against_eclipses_table():
+    folder = b.DATA / "eclipse-prostate"
+    with (folder / "dvh_eclipse.csv").open() as table:
+        headings, *rows = csv.reader(table)
+    measured = histograms(folder / "dose.nrrd", folder / "structures.dcm")
+    assert len(measured) == 6
+    for index, (name, ours) in enumerate(measured.items()):
+        assert headings[2 * index].startswith(name.replace(" ", ""))
+        pairs = [row[2 * index : 2 * index + 2] for row in rows]
+        dose_gy, percent = np.array(
+            [pair for pair in pairs if len(pair) == 2 and all(pair)], float
+        ).T
+        theirs = {
+            "mean": np.trapezoid(percent, dose_gy) / 100,
+            "d95": np.interp(-95, -percent, dose_gy),
+            "d2": np.interp(-2, -percent, dose_gy),
+        }
+        volume_cm3 = float(headings[2 * index + 1].split()[-2])
+        assert ours.volume_cm3 == pytest.approx(volume_cm3, rel=0.014)
+        for statistic, within_gy in (("mean", 0.15), ("d95", 0.13), ("d2", 0.04)):
+            assert ours.by_volume_gy[statistic] == pytest.approx(theirs[statistic], abs=within_gy)
