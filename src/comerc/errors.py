@@ -1,7 +1,10 @@
 """The errors that a user can act on, and the exit statuses of every command."""
 
+import re
 import sys
 from enum import IntEnum
+
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class ExitStatus(IntEnum):
@@ -27,6 +30,11 @@ class CheckFailedError(ComercError):
     """A check was made and did not pass."""
 
     exit_status = ExitStatus.CHECK_FAILED
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal: control characters but the line break are spelt out."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def lacking(error: ModuleNotFoundError) -> InputError:

@@ -66,7 +66,7 @@ def calibrate(
         "seed": seed,
         "tolerances_gy": tolerances_gy or {},
     }
-    table = read_cases(cases, unused=("weight", "levels"), shared=shared)
+    table = read_cases(cases, unused=("weight", "levels", "fractions", "course"), shared=shared)
     plan.require_enough(table.name, len(table.entries), alpha, share)
     require_files(table.entries)
     how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +13,13 @@ from comerc.formats.reading import reading
 
 MAX_TABLE_BYTES = 10_000_000
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_VALUE = re.compile(rf"{_NUMBER.pattern}|.*\w[./\\]\w+")  # a number or a path
 
 
 class Row(NamedTuple):
     """A row that is not blank. Its cells are trimmed."""
 
-    line: int
+    line: int  # as a spreadsheet numbers it
     cells: list[str]
     guessed: bool  # the file does not name its encoding, so letters beyond ASCII may be misread
 
@@ -38,9 +40,45 @@ def read_rows(path: Path) -> list[Row]:
         separator = _separator(text)
         if separator == " ":
             text = text.replace("\t", " ")
-        reader = csv.reader(io.StringIO(text, None), delimiter=separator, skipinitialspace=True)
-        rows = [Row(reader.line_num, [one.strip() for one in cells], guessed) for cells in reader]
+        records = enumerate(_records(path, text, separator), 1)
+        rows = [Row(line, [one.strip() for one in cells], guessed) for line, cells in records]
     return [row for row in rows if any(row.cells) and not row.cells[0].startswith("sep=")]
+
+
+def _records(path: Path, text: str, separator: str) -> Iterator[list[str]]:
+    """Each row's cells. A quoted cell may hold line breaks, but a stray quote is refused."""
+    lines = io.StringIO(text + "\n\0", None).readlines()  # only an open quote takes in the mark
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    start = 0
+    try:
+        for cells in reader:
+            if reader.line_num < len(lines):
+                is_stray = _takes_in_rows(cells, lines[start : reader.line_num], separator)
+            else:  # a quote that the end of the file closes is harmless round one last word
+                cells[-1] = cells[-1].removesuffix("\0").rstrip()
+                is_stray = separator in cells[-1] or "\n" in cells[-1]
+            if is_stray:
+                break
+            start = reader.line_num
+            yield cells
+        else:
+            return
+    except csv.Error:  # a cell past the module's limit
+        if '"' not in lines[start]:
+            raise
+    raise InputError(
+        f"{path}: a quote on line {start + 1} is not closed there, and takes in what follows as "
+        'one cell. Close or remove it. Within a quoted cell, write a quote twice ("").'
+    )
+
+
+def _takes_in_rows(cells: list[str], lines: list[str], separator: str) -> bool:
+    """Whether two of a record's lines would each pass for a row, as between two stray quotes."""
+    if len(lines) == 1:
+        return False
+    pieces = ([one.strip(' "\n') for one in line.split(separator)] for line in lines)
+    full = (row for row in pieces if len(row) >= max(2, len(cells) - 1))
+    return sum(any(map(_VALUE.fullmatch, row)) for row in full) > 1
 
 
 def _decode(raw: bytes) -> tuple[str, bool]:
