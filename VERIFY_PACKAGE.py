@@ -15,19 +15,34 @@ The checks, in order:
 Exit status: 0 verified, 1 a check failed, 2 not everything could be checked.
 """
 
+# Python reads a whole file before it runs any of it. So that an old one gets as far as the message
+# below, this file keeps to the syntax of Python 2.7: its types are comments, which mypy checks.
+
 import os
 import sys
 
 
-def _keep_the_tree_off_the_import_path() -> None:
+def _own_tree():
+    # type: () -> str
+    """The tree that holds this file. A link to it from inside another archive stands for that."""
+    folder = os.path.dirname(__file__) or os.curdir
+    if any(os.path.lexists(os.path.join(folder, name)) for name in ("MANIFESTS", "source_frozen")):
+        return os.path.realpath(folder)
+    return os.path.dirname(os.path.realpath(__file__))
+
+
+def _keep_the_tree_off_the_import_path():
+    # type: () -> None
     """Python looks beside a script first, so a stray hashlib.py there would run as this one."""
 
-    def within(path: str, folder: str) -> bool:
+    def within(path, folder):
+        # type: (str, str) -> bool
         return os.path.normcase(os.path.realpath(path) + os.sep).startswith(
             os.path.normcase(os.path.realpath(folder).rstrip(os.sep) + os.sep)
         )
 
-    trees = [os.path.dirname(os.path.realpath(__file__)), *filter(os.path.isdir, sys.argv[1:])]
+    trees = [_own_tree(), os.path.dirname(os.path.realpath(__file__))]
+    trees += filter(os.path.isdir, sys.argv[1:])
     library = os.path.dirname(os.__file__)
     sys.dont_write_bytecode = True
     sys.path[:] = [
@@ -41,7 +56,10 @@ def _keep_the_tree_off_the_import_path() -> None:
 
 if __name__ == "__main__":
     if sys.hexversion < 0x030A0000:
-        sys.stderr.write("Could not check: this verifier needs Python 3.10 or newer.\n")
+        sys.stderr.write(
+            "Could not check: this verifier needs Python 3.10 or newer, not {}.\n"
+            "docs/reviewers-guide.md checks the seals with none.\n".format(sys.version.split()[0])
+        )
         sys.exit(2)
     _keep_the_tree_off_the_import_path()
 
@@ -52,11 +70,10 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Sequence  # noqa: F401
 from fractions import Fraction
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple  # noqa: F401
 
 MANIFEST = "MANIFESTS/SHA256_MANIFEST.json"
 DISTRIBUTOR_SIGNATURE = MANIFEST + ".sig"
@@ -65,15 +82,28 @@ SIGNERS = "MANIFESTS/seals/allowed_signers"
 SEAL_NAMESPACE, PACKAGE_NAMESPACE = "comerc-seal", "comerc-package"
 COHORTS = ("calibration", "primary", "shifted")
 SEALS = {
-    phase: f"MANIFESTS/seals/{number}-{phase}.sha256"
-    for number, phase in enumerate(("lock", *COHORTS), start=1)
+    phase: "MANIFESTS/seals/{}-{}.sha256".format(number, phase)
+    for number, phase in enumerate(("lock",) + COHORTS, start=1)
 }
 MAX_FILE_BYTES = 64 * 2**20
-MAX_ENTRIES = 100_000
+MAX_ENTRIES = 10**5
 
-LITTER_ANYWHERE = {".git", ".DS_Store", "__MACOSX", "Thumbs.db"}
-LITTER_ANYWHERE |= {"__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache", ".hypothesis"}
-LITTER_AT_TOP = {"out", ".venv", "venv"}  # and any other top-level folder with a pyvenv.cfg
+# What systems and editors leave beside other files. A name is not enough: see is_litter.
+LITTER_FILES = (
+    r"\._.*|\.DS_Store|\.localized|Icon\r|\.VolumeIcon\.icns"  # macOS
+    r"|(eh)?thumbs\.db|desktop\.ini"  # Windows
+    # Windows' streams, as other systems show them
+    r"|.*[:\uf03a](Zone\.Identifier|SmartScreen|encryptable|com\.(apple|dropbox)\..+)(.\$DATA)?"
+    r"|\.directory|\.nfs[0-9a-f]+|\.fuse_hidden[0-9a-f]+|\.dropbox(\.attr)?|\.git"
+    r"|.+~|\..+\.sw[nop]|#.+#|\.~lock\..+#|~\$.+"  # editors' backups and locks
+)
+LITTER_FOLDERS = (
+    r"__MACOSX|\.(AppleDouble|Spotlight-V100|TemporaryItems|Trashes|fseventsd)"
+    r"|\$RECYCLE\.BIN|System Volume Information|lost\+found|\.Trash-\d+|@eaDir|\.stfolder"
+    r"|\.(git|hg|svn|idea|vscode|ipynb_checkpoints|virtual_documents)"
+    r"|__pycache__|\.(mypy|ruff|pytest|import_linter)_cache|\.hypothesis"
+)
+SCRATCH = "out"
 
 _FRESH = "Get a fresh copy of the archive."
 _DISTRUST = "Do not rely on this copy. Get the archive again from its source."
@@ -92,7 +122,7 @@ CAUSES = {
     ),
     "changed": (
         "Changed files",
-        f"{_FRESH} If you edited unsealed files on purpose, run scripts/refresh_manifest.py.",
+        _FRESH + " If the edits are your own, see docs/archive.md#changing-the-repository.",
     ),
     "extra": ("Files that are not in the manifest", "Remove them, or move them under out/."),
     "seal": ("Sealed files do not match their seals", _DISTRUST),
@@ -106,66 +136,84 @@ CAUSES = {
     ),
 }
 # What reading a damaged document can raise.
-DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+    csv.Error,
+)
 
 
-@dataclass
 class Report:
     """Everything that was found. ``--json`` prints these fields and ``integrity``."""
 
-    root: str
-    study_id: str | None = None
-    package_digest: str | None = None
-    key_fingerprint: str | None = None
-    distributor_fingerprint: str | None = None
-    signatures_checked: bool = False
-    sealed_files: int = 0
-    hashed_only_files: int = 0
-    records: int = 0
-    verdict: str | None = None  # derived from the records
-    stated_verdict: str | None = None
-    results: dict[str, Any] = field(default_factory=dict)
-    problems: list[dict[str, str]] = field(default_factory=list)
-    not_checked: list[str] = field(default_factory=list)
-    litter: list[str] = field(default_factory=list)
+    def __init__(self, root):
+        # type: (str) -> None
+        self.root = root
+        self.study_id = None  # type: str | None
+        self.package_digest = None  # type: str | None
+        self.key_fingerprint = None  # type: str | None
+        self.distributor_fingerprint = None  # type: str | None
+        self.signatures_checked = False
+        self.sealed_files = 0
+        self.hashed_only_files = 0
+        self.records = 0
+        self.verdict = None  # type: str | None  # derived from the records
+        self.stated_verdict = None  # type: str | None
+        self.results = {}  # type: dict[str, Any]
+        self.problems = []  # type: list[dict[str, str]]
+        self.not_checked = []  # type: list[str]
+        self.litter = []  # type: list[str]
 
-    def fail(self, cause: str, path: str, detail: str = "") -> None:
+    def fail(self, cause, path, detail=""):
+        # type: (str, str, str) -> None
         """Note one problem."""
         remedy = CAUSES[cause][1]
         self.problems.append({"cause": cause, "path": path, "detail": detail, "remedy": remedy})
 
-    def failed(self, *causes: str) -> set[str]:
+    def failed(self, *causes):
+        # type: (*str) -> set[str]
         """The paths with a problem of one of these causes."""
         return {problem["path"] for problem in self.problems if problem["cause"] in causes}
 
     @property
-    def exit_status(self) -> int:
+    def exit_status(self):
+        # type: () -> int
         """0 verified, 1 a check failed, 2 not everything could be checked."""
         return 1 if self.problems else 2 if self.not_checked else 0
 
     @property
-    def integrity(self) -> str:
+    def integrity(self):
+        # type: () -> str
         """The state of the package, which says nothing of the study's verdict."""
         return ("VERIFIED", "FAILED", "NOT FULLY CHECKED")[self.exit_status]
 
 
-def sha256(content: bytes) -> str:
+def sha256(content):
+    # type: (bytes) -> str
     """The digest in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
-def parse_json(content: bytes) -> Any:
+def parse_json(content):
+    # type: (bytes) -> Any
     """Strict JSON: no repeated key, no NaN and no infinity."""
 
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(members := dict(pairs)) != len(pairs):
+    def unique(pairs):
+        # type: (list[tuple[str, Any]]) -> dict[str, Any]
+        members = dict(pairs)
+        if len(members) != len(pairs):
             raise ValueError("a key appears twice")
         return members
 
-    def finite(text: str) -> float:
-        if not math.isfinite(number := float(text)):
-            raise ValueError(f"{text} is not a finite number")
-        return number
+    def finite(text):
+        # type: (str) -> float
+        if not math.isfinite(float(text)):
+            raise ValueError("{} is not a finite number".format(text))
+        return float(text)
 
     return json.loads(
         content.decode(), object_pairs_hook=unique, parse_constant=finite, parse_float=finite
@@ -175,50 +223,78 @@ def parse_json(content: bytes) -> Any:
 # ---- Files -------------------------------------------------------------------------------------
 
 
-def is_portable(path: str) -> bool:
+def is_portable(path):
+    # type: (str) -> bool
     """A relative ASCII path that cannot leave the tree on any system."""
     return all(re.fullmatch(r"[\w.+-]*[\w+-]", part, re.ASCII) for part in path.split("/"))
 
 
-def _is_litter(entry: os.DirEntry[str], at_top: bool) -> bool:
-    if entry.name in LITTER_ANYWHERE:
+def _is_code(name, folder):
+    # type: (str, str) -> bool
+    """Whether Python or pytest could load this file. Both pass over a name that starts with a dot.
+
+    Bytecode in its usual place counts as no code, because the scripts keep their own elsewhere.
+    """
+    if name.endswith(".pyc") and os.path.basename(folder) == "__pycache__":
+        return False
+    return bool(re.fullmatch(r"[^.].*\.(py[cdw]?|so|pth)", name, re.IGNORECASE | re.DOTALL))
+
+
+def is_litter(path, at_top=False):
+    # type: (Path, bool) -> bool
+    """Whether this is litter by its name, and no way in for code. No file is opened."""
+    if not os.path.isdir(path):
+        named = re.fullmatch(LITTER_FILES, path.name, re.IGNORECASE | re.DOTALL)
+        return bool(named) and not _is_code(path.name, "")
+    if at_top and path.name == SCRATCH:
         return True
-    environment = at_top and os.path.isfile(os.path.join(entry.path, "pyvenv.cfg"))
-    return environment or (at_top and entry.name in LITTER_AT_TOP and entry.is_dir())
+    if at_top and (path.name in (".venv", "venv") or os.path.isfile(path / "pyvenv.cfg")):
+        # Or "python -m pip", typed in the archive, would run a package that poses as one.
+        return not any(path.glob("__init__.*")) and not any(path.glob("__main__.*"))
+    if not re.fullmatch(LITTER_FOLDERS, path.name):
+        return False
+    return path.name.startswith(".") or not any(
+        _is_code(name, folder) for folder, _, names in os.walk(path) for name in names
+    )
 
 
-def walk(root: Path, report: Report, listed: Sequence[str] = (), folder: str = "") -> Iterator[str]:
+def walk(root, report, listed=(), folder=""):
+    # type: (Path, Report, Sequence[str], str) -> Iterator[str]
     """The regular files of the tree. Links fail; litter is noted unless it hides a listed file."""
-    try:
-        entries = sorted(os.scandir(root / folder), key=lambda entry: entry.name)
-    except OSError as error:
-        report.fail("unreadable", folder or ".", str(error.strerror))
-        return
-    for entry in entries:
-        path = folder + entry.name
-        if entry.is_symlink() or not (entry.is_dir() or entry.is_file()):
-            report.fail("link", path)
-        elif _is_litter(entry, not folder) and not any(
-            f"{name}/".startswith(f"{path}/") for name in listed
-        ):
-            report.litter.append(path)
-        elif entry.is_dir():
-            yield from walk(root, report, listed, path + "/")
-        else:
-            yield path
+    kept = set(listed) | {str(parent) for name in listed for parent in PurePosixPath(name).parents}
+    folders = [folder]
+    while folders:
+        folder = folders.pop(0)
+        try:
+            entries = sorted(os.scandir(root / folder), key=lambda entry: entry.name)
+        except OSError as error:
+            report.fail("unreadable", folder or ".", str(error.strerror))
+            continue
+        for entry in entries:
+            path = folder + entry.name
+            if entry.is_symlink() or not (entry.is_dir() or entry.is_file()):
+                report.fail("link", path)
+            elif path not in kept and is_litter(root / path, at_top=not folder):
+                report.litter.append(path)
+            elif entry.is_dir():
+                folders.append(path + "/")
+            else:
+                yield path
 
 
-def _read(root: Path, path: str, report: Report) -> bytes | None:
+def _read(root, path, report):
+    # type: (Path, str, Report) -> bytes | None
     try:
         if (root / path).stat().st_size <= MAX_FILE_BYTES:
             return (root / path).read_bytes()
-        report.fail("changed", path, f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+        report.fail("changed", path, "larger than the limit of {} MiB".format(MAX_FILE_BYTES >> 20))
     except OSError as error:
         report.fail("unreadable", path, str(error.strerror))
     return None
 
 
-def _read_manifest(root: Path, report: Report) -> dict[str, dict[str, Any]] | None:
+def _read_manifest(root, report):
+    # type: (Path, Report) -> dict[str, dict[str, Any]] | None
     path = root / MANIFEST
     for folder, name in ((root, "."), (path.parent, "MANIFESTS/")):
         if os.path.isdir(folder) and not os.access(folder, os.R_OK | os.X_OK):
@@ -227,7 +303,8 @@ def _read_manifest(root: Path, report: Report) -> dict[str, dict[str, Any]] | No
     if os.path.islink(path) or os.path.islink(path.parent) or not os.path.isfile(path):
         report.fail("manifest", MANIFEST, "missing or a link. Is this the archive's top folder?")
         return None
-    if (content := _read(root, MANIFEST, report)) is None:
+    content = _read(root, MANIFEST, report)
+    if content is None:
         return None
     report.package_digest = sha256(content)
     if b"\r\n" in content:
@@ -236,14 +313,14 @@ def _read_manifest(root: Path, report: Report) -> dict[str, dict[str, Any]] | No
         manifest = parse_json(content)
         if (manifest["format"], manifest["format_version"]) != ("comerc-manifest", 1):
             raise ValueError("not a manifest of format version 1")
-        files: dict[str, dict[str, Any]] = manifest["files"]
+        files = manifest["files"]  # type: dict[str, dict[str, Any]]
         if len(files) > MAX_ENTRIES:
-            raise ValueError(f"more than {MAX_ENTRIES:,} entries")
+            raise ValueError("more than {:,} entries".format(MAX_ENTRIES))
         for name, entry in files.items():
             if type(entry["size"]) is not int or not re.fullmatch("[0-9a-f]{64}", entry["sha256"]):
-                raise ValueError(f"the entry for {name} is malformed")
+                raise ValueError("the entry for {} is malformed".format(name))
     except DAMAGE as error:
-        report.fail("manifest", MANIFEST, f"damaged ({type(error).__name__}: {error})")
+        report.fail("manifest", MANIFEST, "damaged ({}: {})".format(type(error).__name__, error))
         return None
     for name in [name for name in files if not is_portable(name)]:
         report.fail("unsafe-path", name)
@@ -251,9 +328,11 @@ def _read_manifest(root: Path, report: Report) -> dict[str, dict[str, Any]] | No
     return files
 
 
-def check_files(root: Path, report: Report, only: Sequence[str]) -> dict[str, bytes] | None:
+def check_files(root, report, only):
+    # type: (Path, Report, Sequence[str]) -> dict[str, bytes] | None
     """Checks 1 and 2. Returns the content of the listed files, each read once, for the rest."""
-    if (manifest := _read_manifest(root, report)) is None:
+    manifest = _read_manifest(root, report)
+    if manifest is None:
         return None
     if only:
         manifest = {path: entry for path, entry in manifest.items() if path.startswith(tuple(only))}
@@ -261,25 +340,27 @@ def check_files(root: Path, report: Report, only: Sequence[str]) -> dict[str, by
     for path in walk(root, report, list(manifest)):
         if path not in manifest and path not in (MANIFEST, DISTRIBUTOR_SIGNATURE):
             report.fail("extra", path)
-        elif (content := _read(root, path, report)) is not None:
+            continue
+        content = _read(root, path, report)
+        if content is not None:
             contents[path] = content
     excused = tuple(
-        f"{path.rstrip('/')}/" for path in report.failed("link", "unreadable", "changed")
+        path.rstrip("/") + "/" for path in report.failed("link", "unreadable", "changed")
     )
     for path, entry in manifest.items():
-        if (content := contents.get(path)) is None:
-            if not f"{path}/".startswith(excused):
+        content = contents.get(path)
+        if content is None:
+            if not (path + "/").startswith(excused):
                 report.fail("missing", path)
         elif (len(content), sha256(content)) != (entry["size"], entry["sha256"]):
-            if (
-                sha256(unconverted := content.replace(b"\r\n", b"\n"))
-                == entry["sha256"]
-                != sha256(content)
-            ):
+            unconverted = content.replace(b"\r\n", b"\n")
+            if sha256(unconverted) == entry["sha256"] != sha256(content):
                 report.fail("crlf", path)
                 contents[path] = unconverted  # so that one cause is not reported as many
             elif len(content) != entry["size"]:
-                report.fail("changed", path, f"{len(content):,} bytes, not {entry['size']:,}")
+                report.fail(
+                    "changed", path, "{:,} bytes, not {:,}".format(len(content), entry["size"])
+                )
             else:
                 report.fail("changed", path, "same size, other content")
     return contents
@@ -288,21 +369,23 @@ def check_files(root: Path, report: Report, only: Sequence[str]) -> dict[str, by
 # ---- Seals and signatures ----------------------------------------------------------------------
 
 
-def sealing_phase(path: str) -> str | None:
+def sealing_phase(path):
+    # type: (str) -> str | None
     """The phase whose seal must list this path; None for a file that is only hashed."""
     if path.startswith(("source_frozen/", "MANIFESTS/cases/", "MANIFESTS/schemas/")):
         return "lock"
     if path in (PROTOCOL, SIGNERS):
         return "lock"
     for earlier, cohort in zip(SEALS, COHORTS, strict=False):
-        own = (f"analyses/{cohort}.json", f"analyses/{cohort}_cases.csv")
+        own = ("analyses/{}.json".format(cohort), "analyses/{}_cases.csv".format(cohort))
         chain = (SEALS[earlier], SEALS[earlier] + ".sig")
-        if path.startswith(f"records/{cohort}/") or path in own + chain:
+        if path.startswith("records/{}/".format(cohort)) or path in own + chain:
             return cohort
     return None
 
 
-def check_seals(contents: dict[str, bytes], phases: Sequence[str], report: Report) -> None:
+def check_seals(contents, phases, report):
+    # type: (dict[str, bytes], Sequence[str], Report) -> None
     """Check 3. A file already reported as missing or changed is not reported twice."""
     reported = report.failed("missing", "changed", "unreadable", "link")
     for phase in phases:
@@ -317,19 +400,23 @@ def check_seals(contents: dict[str, bytes], phases: Sequence[str], report: Repor
         belonging = {path for path in contents if sealing_phase(path) == phase}
         for path in sorted((belonging | set(sealed)) - reported):
             if path not in sealed:
-                report.fail("seal", path, f"not listed in {seal}")
+                report.fail("seal", path, "not listed in " + seal)
             elif path not in belonging:
-                report.fail("seal", path, f"listed in {seal}, but absent or of another phase")
+                report.fail(
+                    "seal", path, "listed in {}, but absent or of another phase".format(seal)
+                )
             elif sha256(contents[path]) != sealed[path]:
-                report.fail("seal", path, f"differs from {seal}")
+                report.fail("seal", path, "differs from " + seal)
 
 
-def ssh_strings(*parts: bytes) -> bytes:
+def ssh_strings(*parts):
+    # type: (*bytes) -> bytes
     """Byte strings in SSH's wire format, each after its length."""
     return b"".join(len(part).to_bytes(4, "big") + part for part in parts)
 
 
-def _split_ssh_strings(blob: bytes) -> list[bytes]:
+def _split_ssh_strings(blob):
+    # type: (bytes) -> list[bytes]
     parts = []
     while blob:
         end = 4 + int.from_bytes(blob[:4], "big")
@@ -340,45 +427,49 @@ def _split_ssh_strings(blob: bytes) -> list[bytes]:
     return parts
 
 
-def signed_bytes(message: bytes, namespace: str, algorithm: str = "sha512") -> bytes:
+def signed_bytes(message, namespace, algorithm="sha512"):
+    # type: (bytes, str, str) -> bytes
     """What an SSHSIG signature covers (OpenSSH's PROTOCOL.sshsig)."""
     digest = hashlib.new(algorithm, message).digest()
     return b"SSHSIG" + ssh_strings(namespace.encode(), b"", algorithm.encode(), digest)
 
 
-def fingerprint(public_key: bytes) -> str:
+def fingerprint(public_key):
+    # type: (bytes) -> str
     """A wire-format public key's fingerprint, as ``ssh-keygen -l`` prints it."""
     return "SHA256:" + base64.b64encode(hashlib.sha256(public_key).digest()).decode().rstrip("=")
 
 
-def signer_of(message: bytes, armoured: bytes, namespace: str) -> str:
+def signer_of(message, armoured, namespace):
+    # type: (bytes, bytes, str) -> str
     """The fingerprint of the Ed25519 key that signed; ValueError if the signature does not hold."""
     from cryptography.exceptions import InvalidSignature
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-    first, *lines, last = armoured.splitlines()
-    blob = base64.b64decode(b"".join(lines), validate=True)
+    lines = armoured.splitlines()
+    blob = base64.b64decode(b"".join(lines[1:-1]), validate=True)
     armour = (b"-----BEGIN SSH SIGNATURE-----", b"-----END SSH SIGNATURE-----")
-    if (first, last) != armour or not blob.startswith(b"SSHSIG\0\0\0\1"):
+    if (lines[0], lines[-1]) != armour or not blob.startswith(b"SSHSIG\0\0\0\1"):
         raise ValueError("not an SSH signature")
     public_key, purpose, _, algorithm, signature = _split_ssh_strings(blob[10:])
-    (key_type, *key), (_, *signed) = _split_ssh_strings(public_key), _split_ssh_strings(signature)
-    if key_type != b"ssh-ed25519" or algorithm not in (b"sha256", b"sha512"):
+    key, signed = _split_ssh_strings(public_key), _split_ssh_strings(signature)
+    if key[0] != b"ssh-ed25519" or algorithm not in (b"sha256", b"sha512"):
         raise ValueError("not made with an Ed25519 key")
     if purpose != namespace.encode():
-        raise ValueError(f"not made in the namespace {namespace}")
+        raise ValueError("not made in the namespace " + namespace)
     try:
         covered = signed_bytes(message, namespace, algorithm.decode())
-        Ed25519PublicKey.from_public_bytes(key[0]).verify(signed[0], covered)
+        Ed25519PublicKey.from_public_bytes(key[1]).verify(signed[1], covered)
     except InvalidSignature:
-        raise ValueError("does not match the signed file") from None
+        raise ValueError("does not match the signed file")  # noqa: B904
     return fingerprint(public_key)
 
 
-def check_signatures(contents: dict[str, bytes], phases: Sequence[str], report: Report) -> None:
+def check_signatures(contents, phases, report):
+    # type: (dict[str, bytes], Sequence[str], Report) -> None
     """Check 4."""
     signer = re.fullmatch(
-        rb'study namespaces="comerc-seal" ssh-ed25519 ([A-Za-z0-9+/]{68})\n',
+        b'study namespaces="comerc-seal" ssh-ed25519 ([A-Za-z0-9+/]{68})\n',
         contents.get(SIGNERS, b""),
     )
     if signer:
@@ -403,23 +494,27 @@ def check_signatures(contents: dict[str, bytes], phases: Sequence[str], report: 
             if path == MANIFEST:
                 report.distributor_fingerprint = key
             elif key != report.key_fingerprint:
-                report.fail("signature", path + ".sig", f"made with another key, {key}")
+                report.fail("signature", path + ".sig", "made with another key, " + key)
     report.signatures_checked = True
 
 
 # ---- Documents ---------------------------------------------------------------------------------
 
 
-def _schema_name(path: str) -> str | None:
+def _schema_name(path):
+    # type: (str) -> str | None
     if path.startswith("records/"):
         return "record"
     if path.startswith("MANIFESTS/cases/"):
         return "cases"
-    analyses = {f"analyses/{cohort}.json": f"{cohort}-analysis" for cohort in COHORTS}
-    return {PROTOCOL: "protocol", **analyses}.get(path)
+    analyses = {
+        "analyses/{}.json".format(cohort): "{}-analysis".format(cohort) for cohort in COHORTS
+    }
+    return "protocol" if path == PROTOCOL else analyses.get(path)
 
 
-def check_schemas(contents: dict[str, bytes], report: Report) -> dict[str, Any]:
+def check_schemas(contents, report):
+    # type: (dict[str, bytes], Report) -> dict[str, Any]
     """Check 5. Returns the documents that parsed and, as far as can be told, are valid."""
     try:
         from jsonschema import Draft202012Validator
@@ -431,13 +526,14 @@ def check_schemas(contents: dict[str, bytes], report: Report) -> dict[str, Any]:
         validating = True
     documents, validators = {}, {}
     for path, content in contents.items():
-        if (name := _schema_name(path)) is None:
+        name = _schema_name(path)
+        if name is None:
             continue
-        schema_path = f"MANIFESTS/schemas/{name}.schema.json"
+        schema_path = "MANIFESTS/schemas/{}.schema.json".format(name)
         try:
             document = parse_json(content)
         except DAMAGE as error:
-            report.fail("schema", path, f"not valid JSON ({error})")
+            report.fail("schema", path, "not valid JSON ({})".format(error))
             continue
         fault = None
         try:
@@ -447,44 +543,55 @@ def check_schemas(contents: dict[str, bytes], report: Report) -> dict[str, Any]:
                     validators[name] = Draft202012Validator(schema, registry=Registry())
                 fault = next(validators[name].iter_errors(document), None)
         except Exception as error:  # a damaged schema can make the library raise anything
-            report.fail("schema", schema_path, f"cannot be applied ({type(error).__name__})")
+            report.fail(
+                "schema", schema_path, "cannot be applied ({})".format(type(error).__name__)
+            )
         if fault is None:
             documents[path] = document
         else:
-            report.fail("schema", path, f"{fault.json_path}: {fault.message[:120]}")
+            report.fail("schema", path, "{}: {}".format(fault.json_path, fault.message[:120]))
     return documents
 
 
-def root_seed_of(contents: dict[str, bytes]) -> str:
+def root_seed_of(contents):
+    # type: (dict[str, bytes]) -> str
     """The digest of the protocol and the frozen source, from which every formal case follows."""
     paths = [path for path in contents if re.fullmatch(r"source_frozen/[^/]+/[^/]+\.py", path)]
-    listing = "".join(f"{sha256(contents[path])}  {path}\n" for path in sorted([PROTOCOL, *paths]))
+    listing = "".join(
+        "{}  {}\n".format(sha256(contents[path]), path) for path in sorted([PROTOCOL] + paths)
+    )
     return sha256(listing.encode())
 
 
-def check_cases(
-    cohort: str, contents: dict[str, bytes], documents: dict[str, Any], report: Report
-) -> list[Any] | None:
+def check_cases(cohort, contents, documents, report):
+    # type: (str, dict[str, bytes], dict[str, Any], Report) -> list[Any] | None
     """Check 6. Returns the cohort's records in order, or None if it is incomplete."""
     planned = documents[PROTOCOL]["cohorts"][cohort]["case_ids"]
-    manifest_path = f"MANIFESTS/cases/{cohort}.json"
+    manifest_path = "MANIFESTS/cases/{}.json".format(cohort)
     manifest = documents[manifest_path]
     if [entry["case_id"] for entry in manifest["cases"]] != planned:
         report.fail("cases", manifest_path, "lists other cases than the protocol")
     if manifest["root_seed"] != root_seed_of(contents):
         report.fail("cases", manifest_path, "its root seed is not that of this source and protocol")
-    entries = {f"records/{cohort}/{entry['case_id']}.json": entry for entry in manifest["cases"]}
-    present = {*contents, *report.failed("extra")}
-    unplanned = {path for path in present if path.startswith(f"records/{cohort}/")} - set(entries)
+    entries = {
+        "records/{}/{}.json".format(cohort, entry["case_id"]): entry for entry in manifest["cases"]
+    }
+    present = set(contents) | report.failed("extra")
+    unplanned = {path for path in present if path.startswith("records/{}/".format(cohort))} - set(
+        entries
+    )
     faults = dict.fromkeys(sorted(unplanned), "not a planned case")
     for path, entry in entries.items():
         stored = (json.dumps(entry, indent=1, sort_keys=True) + "\n").encode()
         expected = {"case_id": entry["case_id"], "family": entry["family"], "cohort": cohort}
         expected |= {"root_seed": manifest["root_seed"], "case_sha256": sha256(stored)}
-        if (record := documents.get(path)) is None:
+        record = documents.get(path)
+        if record is None:
             faults[path] = "planned, but absent or malformed"
-        elif wrong := [name for name, value in expected.items() if record[name] != value]:
-            faults[path] = f"differs from the case manifest in {', '.join(wrong)}"
+            continue
+        wrong = [name for name, value in expected.items() if record[name] != value]
+        if wrong:
+            faults[path] = "differs from the case manifest in " + ", ".join(wrong)
         elif not _reference_passed(record, documents[PROTOCOL]["settings"]):
             faults[path] = "its reference failed the screens"
     for path, fault in faults.items():
@@ -493,28 +600,27 @@ def check_cases(
     return None if faults else [documents[path] for path in entries]
 
 
-def _reference_passed(record: Any, settings: Any) -> bool:
+def _reference_passed(record, settings):
+    # type: (Any, Any) -> bool
     screen = record["reference"]["screens"][-1]
     return record["reference"]["passed"] is True and all(
-        screen[f"{kind}_gy"][endpoint] <= limit_gy
+        screen["{}_gy".format(kind)][endpoint] <= limit_gy
         for kind in ("replicate", "coarse")
-        for endpoint, limit_gy in settings[f"reference_{kind}_limits_gy"].items()
+        for endpoint, limit_gy in settings["reference_{}_limits_gy".format(kind)].items()
     )
 
 
 # ---- The study, derived again ------------------------------------------------------------------
 
 
-class Decision(NamedTuple):
-    """The columns of a case table that state a decision."""
-
-    action: str
-    level: int
-    covered: int
-    violation: int
+# The columns of a case table that state a decision.
+Decision = NamedTuple(
+    "Decision", [("action", str), ("level", int), ("covered", int), ("violation", int)]
+)
 
 
-def _comparisons(record: Any, settings: Any, level: int) -> list[tuple[float, float, float]]:
+def _comparisons(record, settings, level):
+    # type: (Any, Any, int) -> list[tuple[float, float, float]]
     """Error, floored signal and tolerance of each endpoint."""
     values = record["levels"][str(level)]
     return [
@@ -527,7 +633,8 @@ def _comparisons(record: Any, settings: Any, level: int) -> list[tuple[float, fl
     ]
 
 
-def _decide(record: Any, settings: Any, multiplier: float) -> Decision:
+def _decide(record, settings, multiplier):
+    # type: (Any, Any, float) -> Decision
     levels = {level: _comparisons(record, settings, level) for level in settings["levels"]}
     covered = all(e <= multiplier * d for rows in levels.values() for e, d, _ in rows)
     for level, rows in levels.items():
@@ -536,7 +643,8 @@ def _decide(record: Any, settings: Any, multiplier: float) -> Decision:
     return Decision("abstain", max(levels), covered, False)
 
 
-def _lower_limit_reaches(events: int, trials: int, floor: float, confidence: float) -> bool:
+def _lower_limit_reaches(events, trials, floor, confidence):
+    # type: (int, int, float, float) -> bool
     """A Clopper-Pearson lower limit reaches p if, at p, so many events would be rare."""
     tail = math.fsum(
         math.comb(trials, k) * floor**k * (1 - floor) ** (trials - k)
@@ -545,10 +653,12 @@ def _lower_limit_reaches(events: int, trials: int, floor: float, confidence: flo
     return tail <= 1 - confidence
 
 
-def _gates(records: list[Any], decisions: list[Decision], totals: Any, protocol: Any) -> Any:
+def _gates(records, decisions, totals, protocol):
+    # type: (list[Any], list[Decision], Any, Any) -> Any
     limits, cases, released = protocol["gates"], len(records), totals["released"]
 
-    def reaches(events: int, trials: int, floor: float) -> bool:
+    def reaches(events, trials, floor):
+        # type: (int, int, float) -> bool
         return _lower_limit_reaches(events, trials, floor, limits["confidence"])
 
     families = [
@@ -576,7 +686,8 @@ def _gates(records: list[Any], decisions: list[Decision], totals: Any, protocol:
     }
 
 
-def _derive_multiplier(records: list[Any], settings: Any) -> dict[str, Any]:
+def _derive_multiplier(records, settings):
+    # type: (list[Any], Any) -> dict[str, Any]
     scores = sorted(
         max(
             e / d for level in settings["levels"] for e, d, _ in _comparisons(each, settings, level)
@@ -587,7 +698,8 @@ def _derive_multiplier(records: list[Any], settings: Any) -> dict[str, Any]:
     return {"rank": rank, "multiplier": scores[rank - 1]}
 
 
-def _derive_totals(decisions: list[Decision], settings: Any) -> dict[str, Any]:
+def _derive_totals(decisions, settings):
+    # type: (list[Decision], Any) -> dict[str, Any]
     full_points = len(decisions) * settings["levels"][-1] ** 3
     return {
         "cases": len(decisions),
@@ -598,26 +710,21 @@ def _derive_totals(decisions: list[Decision], settings: Any) -> dict[str, Any]:
     }
 
 
-def _check_case_table(
-    path: str, content: bytes, derived: dict[str, Decision], report: Report
-) -> None:
+def _check_case_table(path, content, derived, report):
+    # type: (str, bytes, dict[str, Decision], Report) -> None
     stated = {
-        row["case_id"]: (row["action"], *(int(row[name]) for name in Decision._fields[1:]))
+        row["case_id"]: (row["action"],) + tuple(int(row[name]) for name in Decision._fields[1:])
         for row in csv.DictReader(content.decode().splitlines())
     }
-    if wrong := sorted(key for key in {*stated, *derived} if stated.get(key) != derived.get(key)):
-        report.fail("analysis", path, f"the records give another decision for {', '.join(wrong)}")
+    wrong = sorted(key for key in stated.keys() | derived if stated.get(key) != derived.get(key))
+    if wrong:
+        report.fail("analysis", path, "the records give another decision for " + ", ".join(wrong))
 
 
-def check_analysis(
-    cohort: str,
-    records: list[Any],
-    contents: dict[str, bytes],
-    documents: dict[str, Any],
-    report: Report,
-) -> None:
+def check_analysis(cohort, records, contents, documents, report):
+    # type: (str, list[Any], dict[str, bytes], dict[str, Any], Report) -> None
     """Check 7, with none of the frozen code. The bootstrap limit is left to the reproduction."""
-    path, settings = f"analyses/{cohort}.json", documents[PROTOCOL]["settings"]
+    path, settings = "analyses/{}.json".format(cohort), documents[PROTOCOL]["settings"]
     stated = documents[path]
     if cohort == "calibration":
         derived = _derive_multiplier(records, settings)
@@ -625,7 +732,7 @@ def check_analysis(
         multiplier = report.results["calibration"]["multiplier"]
         decisions = [_decide(record, settings, multiplier) for record in records]
         derived = _derive_totals(decisions, settings) | {"multiplier": multiplier}
-        table = f"analyses/{cohort}_cases.csv"
+        table = "analyses/{}_cases.csv".format(cohort)
         by_id = {each["case_id"]: made for each, made in zip(records, decisions, strict=True)}
         _check_case_table(table, contents[table], by_id, report)
         if cohort == "primary":
@@ -637,10 +744,15 @@ def check_analysis(
     report.results[cohort] = derived
     for name, value in derived.items():
         if stated[name] != value:
-            report.fail("analysis", path, f"{name} is {stated[name]}, but the records give {value}")
+            report.fail(
+                "analysis",
+                path,
+                "{} is {}, but the records give {}".format(name, stated[name], value),
+            )
 
 
-def check_study(contents: dict[str, bytes], report: Report) -> None:
+def check_study(contents, report):
+    # type: (dict[str, bytes], Report) -> None
     """Checks 5 to 7. A defect in one phase leaves the later ones underived."""
     documents = check_schemas(contents, report)
     for path in contents:
@@ -651,38 +763,36 @@ def check_study(contents: dict[str, bytes], report: Report) -> None:
         try:
             report.study_id = documents[PROTOCOL]["study_id"]
             report.stated_verdict = documents.get("analyses/primary.json", {}).get("verdict")
-            if (records := check_cases(cohort, contents, documents, report)) is None:
+            records = check_cases(cohort, contents, documents, report)
+            if records is None:
                 complete = False
                 report.verdict = report.verdict or "INCOMPLETE"
             elif complete:
                 check_analysis(cohort, records, contents, documents, report)
-        except (*DAMAGE, csv.Error) as error:
-            detail = f"cannot be derived again from damaged files ({type(error).__name__}: {error})"
+        except DAMAGE as error:
+            detail = "cannot be derived again from damaged files ({}: {})".format(
+                type(error).__name__, error
+            )
             if isinstance(error, KeyError) and sealing_phase(str(error.args[0])):
                 report.fail("analysis", error.args[0], "needed, but absent or malformed")
             else:
-                report.fail("analysis", f"analyses/{cohort}.json", detail)
+                report.fail("analysis", "analyses/{}.json".format(cohort), detail)
             return
 
 
 # ---- The whole ---------------------------------------------------------------------------------
 
 
-def verify(
-    root: Path,
-    *,
-    expect_key: str | None = None,
-    expect_digest: str | None = None,
-    expect_distributor: str | None = None,
-    only: Sequence[str] = (),
-) -> Report:
+def verify(root, expect_key=None, expect_digest=None, expect_distributor=None, only=()):
+    # type: (Path, str | None, str | None, str | None, Sequence[str]) -> Report
     """Make every check. ``only`` names the path prefixes of a copy that holds just the study."""
     report = Report(root=str(root))
     if not os.path.isdir(root):
-        cause = f"{root} is not a folder that you can reach"
-        report.not_checked.append(f"Anything: {cause}. Name the unpacked archive.")
+        cause = "{} is not a folder that you can reach".format(root)
+        report.not_checked.append("Anything: {}. Name the unpacked archive.".format(cause))
         return report
-    if (contents := check_files(root, report, only)) is not None:
+    contents = check_files(root, report, only)
+    if contents is not None:
         check_seals(contents, list(SEALS), report)
         check_signatures(contents, list(SEALS), report)
         check_study(contents, report)
@@ -699,89 +809,103 @@ def verify(
         )
     for path, expected, found in expectations:
         if expected is not None and expected.strip() != found:
-            report.fail("expectation", path, f"expected {expected}, found {found or 'none'}")
+            report.fail(
+                "expectation", path, "expected {}, found {}".format(expected, found or "none")
+            )
     return report
 
 
-def _verdict_line(report: Report) -> str:
+def _verdict_line(report):
+    # type: (Report) -> str
     if report.verdict is None:
         return "not derived"
     if report.verdict != report.stated_verdict:
-        return f"{report.verdict} from these records; the archive states {report.stated_verdict}"
+        return "{} from these records; the archive states {}".format(
+            report.verdict, report.stated_verdict
+        )
     primary = report.results.get("primary")
-    counts = "covered {covered}/{cases}, released {released}, violations {violations}"
-    return report.verdict + (f" ({counts.format(**primary)})" if primary else "")
+    counts = " (covered {covered}/{cases}, released {released}, violations {violations})"
+    return report.verdict + (counts.format(**primary) if primary else "")
 
 
-def _printable(line: str) -> str:
+def _printable(line):
+    # type: (str) -> str
     """With control characters escaped, so that a file's name cannot move the cursor."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
 
 
-def describe(report: Report) -> str:
+def describe(report):
+    # type: (Report) -> str
     """The report as text: problems by cause, then the summary."""
     lines = []
     for cause, (title, remedy) in CAUSES.items():
-        if problems := [problem for problem in report.problems if problem["cause"] == cause]:
-            lines.append(f"{title} ({len(problems)}):")
-            lines += [f"  {each['path']}: {each['detail']}".rstrip(": ") for each in problems]
-            lines += [f"  Remedy: {remedy}", ""]
+        problems = [problem for problem in report.problems if problem["cause"] == cause]
+        if problems:
+            lines.append("{} ({}):".format(title, len(problems)))
+            lines += [
+                "  {}: {}".format(each["path"], each["detail"]).rstrip(": ") for each in problems
+            ]
+            lines += ["  Remedy: " + remedy, ""]
     if report.litter:
-        more = f" and {len(report.litter) - 6} more" if len(report.litter) > 6 else ""
-        lines.append(f"Ignored as litter: {', '.join(report.litter[:6])}{more}")
-    lines += [f"Not checked. {what}" for what in report.not_checked]
+        more = " and {} more".format(len(report.litter) - 6) if len(report.litter) > 6 else ""
+        lines.append("Ignored as litter: {}{}".format(", ".join(report.litter[:6]), more))
+    lines += ["Not checked. " + what for what in report.not_checked]
     signed = "signed" if report.signatures_checked else "signatures NOT checked"
     faulty = report.failed(*CAUSES.keys() - {"expectation"})
     if any(sealing_phase(path) or path.startswith("MANIFESTS/seals/") for path in faulty):
         signed = "NOT confirmed (see above)"
     summary = {
         "Archive": report.root,
-        "Study": report.study_id and f"{report.study_id}, {report.records} valid records",
+        "Study": report.study_id and "{}, {} valid records".format(report.study_id, report.records),
         "Package digest": report.package_digest,
         "Study key": report.key_fingerprint,
         "Sealed": report.sealed_files
-        and f"{report.sealed_files} files, {signed}: frozen source, protocol, schemas, cases, "
-        "records, official analyses",
+        and "{} files, {}: frozen source, protocol, schemas, cases, records, "
+        "official analyses".format(report.sealed_files, signed),
         "Only hashed": report.hashed_only_files
-        and f"{report.hashed_only_files} files: tools, tests, docs, tables, validations",
+        and "{} files: tools, tests, docs, tables, validations".format(report.hashed_only_files),
         "Distributor key": report.distributor_fingerprint
-        and f"{report.distributor_fingerprint} signed the manifest, and so every file",
+        and "{} signed the manifest, and so every file".format(report.distributor_fingerprint),
         "Study verdict": _verdict_line(report),
         "Package integrity": report.integrity,
     }
-    lines += [f"{name + ':':<19}{value}" for name, value in summary.items() if value]
+    lines += ["{:<19}{}".format(name + ":", value) for name, value in summary.items() if value]
     if report.exit_status == 0:
         lines.append("A key inside the archive shows only that the archive agrees with itself.")
         lines.append("Compare its fingerprint with one from elsewhere (--expect-key).")
     return "\n".join(map(_printable, lines))
 
 
-def as_json(report: Report) -> str:
+def as_json(report):
+    # type: (Report) -> str
     """The report for programs."""
     opening = {"format": "comerc-verification", "format_version": 1, "integrity": report.integrity}
-    return json.dumps(opening | asdict(report), indent=1)
+    return json.dumps(opening | vars(report), indent=1)
 
 
-def _show(text: str) -> int:
+def _show(text):
+    # type: (str) -> int
     """Print, escaping what the terminal cannot show. Returns an exit status if that fails."""
     encoding = getattr(sys.stdout, "encoding", None) or "ascii"
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+        sys.stdout.flush()
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
         if isinstance(error, BrokenPipeError):
             return 141  # as a shell reports a closed pipe
-        print(f"The report cannot be written ({error.strerror}).", file=sys.stderr)
+        sys.stderr.write("The report cannot be written ({}).\n".format(error.strerror))
         return 2
     return 0
 
 
-def main() -> int:
+def main():
+    # type: () -> int
     """Verify the archive named on the command line, or the one that holds this file."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("root", nargs="?", type=Path, default=Path(__file__).resolve().parent)
+    parser.add_argument("root", nargs="?", type=Path, default=Path(_own_tree()))
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
     parser.add_argument("--expect-key", metavar="SHA256:...", help="the study key's fingerprint")
     parser.add_argument("--expect-digest", metavar="HEX", help="the SHA-256 of the manifest")
@@ -794,7 +918,7 @@ def main() -> int:
         report = verify(**options)
         return _show(render(report)) or report.exit_status
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        sys.stderr.write("Interrupted.\n")
         return 130
 
 

@@ -4,9 +4,9 @@ set -eu
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd -P)
 . "$root/scripts/environment.sh"
 choose_python
-use_environment dev
+hashes_hold || refuse
 cd "$root"
-"$python" -m ruff check --no-cache .
-"$python" -m ruff format --no-cache --check .
-"$python" -c 'from importlinter.cli import lint_imports_command as lint; lint(["--no-cache"])'
-env -u PYTHONPATH "$python" -m mypy --cache-dir "$cache/mypy"
+(become_python --dev -m ruff check --no-cache .)
+(become_python --dev -m ruff format --no-cache --check .)
+(become_python --dev -c 'from importlinter.cli import lint_imports_command as lint; lint(["--no-cache"])')
+become_python --dev -I -m mypy # without PYTHONPATH, whose folders it would take for libraries

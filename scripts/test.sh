@@ -1,9 +1,10 @@
 #!/bin/sh
 # Run the tests in the pinned development environment. Arguments go to pytest.
+# On a tree that you have edited, set COMERC_UNCHECKED=1.
 set -eu
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd -P)
 . "$root/scripts/environment.sh"
 choose_python
-use_environment dev
+hashes_hold || refuse
 cd "$root"
-HYPOTHESIS_STORAGE_DIRECTORY=$cache/hypothesis exec "$python" -m pytest -n auto --maxprocesses 4 "$@"
+become_python --dev -m pytest -n auto --maxprocesses 4 "$@"

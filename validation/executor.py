@@ -3,6 +3,9 @@
 Records come from running every level; the analysis then infers what the controller would have
 done. Here the controller runs, on the frozen counter, and the points that reach the deformation
 are counted from outside.
+
+None of those 40 abstains, so every sealed case that does is run too. These were chosen after the
+lock, by their outcome, and are reported apart.
 """
 
 import csv
@@ -60,20 +63,32 @@ def check_case(record: Document, row: dict[str, str]) -> Document:
 
 
 def compute() -> Finding:
-    """Check every prespecified case."""
-    table = (own_archive() / "analyses/primary_cases.csv").read_text().splitlines()
-    rows = {row["case_id"]: row for row in csv.DictReader(table)}
+    """Check every prespecified case, and every one that abstains."""
+    rows = {
+        row["case_id"]: row
+        for cohort in ("primary", "shifted")
+        for row in csv.DictReader(
+            (own_archive() / f"analyses/{cohort}_cases.csv").read_text().splitlines()
+        )
+    }
     cases = [check_case(archived_record(each), rows[each]) for each in executor_case_ids()]
+    abstentions = [
+        check_case(archived_record(each), row)
+        for each, row in rows.items()
+        if row["action"] == "abstain"
+    ]
+    agreeing_later = sum(not case["disagrees_in"] for case in abstentions)
     agreeing = sum(not case["disagrees_in"] for case in cases)
     early = [case for case in cases if case["level"] == 8]
     eighths = sum("points" not in case["disagrees_in"] for case in early)
     return Finding(
         title="The sequential executor against the records",
-        passed=agreeing == len(cases),
+        passed=agreeing + agreeing_later == len(cases) + len(abstentions),
         summary=f"{agreeing} of {len(cases)} cases have exactly the recorded action, digests, "
         f"signals and bounds. {eighths} of the {len(early)} level-8 releases evaluated exactly an "
-        "eighth of the points.",
-        details={"cases": cases},
+        f"eighth of the points. Of the {len(abstentions)} sealed cases that abstain, chosen after "
+        f"the lock, {agreeing_later} agree likewise.",
+        details={"cases": cases, "abstentions_chosen_after_the_lock": abstentions},
     )
 
 

@@ -12,6 +12,7 @@ import hashlib
 import io
 import json
 import math
+import os
 import re
 import sys
 from bisect import bisect_left
@@ -130,7 +131,8 @@ def take_stock(root: Path, cohort: str, protocol: Json) -> tuple[Json, list[Json
     cases = {case["case_id"]: case for case in manifest["cases"]}
     planned = {f"{name}.json": name for name in sorted(protocol["cohorts"][cohort]["case_ids"])}
     folder = root / "records" / cohort
-    present = {path.name for path in folder.iterdir()} if folder.exists() else set()
+    # Only a visible JSON file can be taken for a record. Other strays are the verifier's matter.
+    present = {path.name for path in folder.glob("[!.]*.json")}
     defects: Json = {"missing": [], "malformed": [], "reference_failed": []}
     defects["unexpected"] = sorted(present - planned.keys())
     valid = []
@@ -429,17 +431,17 @@ def reanalyse(root: Path) -> Json:
 
 
 def report(root: Path, out: Path | None) -> int:
-    """Print the outcome, then write it to `out` or check it against the stored result."""
+    """Print the outcome, write it to any `out`, and check it against the stored result."""
     result = reanalyse(root)
     content, disagreements = stored_form(result), result["details"]["disagreements"]
     print(result["summary"], *disagreements[:SHOWN_DISAGREEMENTS], sep="\n")
     if len(disagreements) > SHOWN_DISAGREEMENTS:
         print(f"... and {len(disagreements) - SHOWN_DISAGREEMENTS} more; --out FILE lists all.")
     if out is not None:
+        out.parent.mkdir(parents=True, exist_ok=True)
         with out.open("xb") as file:
             file.write(content)
         print(f"Wrote {out}.")
-        return int(not result["passed"])
     if not (root / STORED).exists():
         print(f"There is no {STORED} for the result to be identical to; --out FILE writes one.")
         return 1
@@ -448,6 +450,19 @@ def report(root: Path, out: Path | None) -> int:
         return int(not result["passed"])
     print(f"The result is NOT byte-identical to {STORED}; write it with --out FILE and diff them.")
     return 1
+
+
+def objection_to(out: Path, root: Path) -> str | None:
+    """Why `out` must not be written: it exists, or would be a stray file in an archive."""
+    if os.path.lexists(out):
+        return f"{out}: give --out a new file."
+    place = Path(os.path.realpath(out))
+    for folder in place.parents:
+        if folder == Path(os.path.realpath(root)) or os.path.lexists(folder / "MANIFESTS/seals"):
+            if place.parent.is_relative_to(folder / "out"):
+                return None
+            return f"{out}: lies inside the archive {folder}. Write outside it, or under its out/."
+    return None
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -459,9 +474,7 @@ def main(argv: list[str] | None = None) -> int:
     )
     parser.add_argument("--out", metavar="FILE", type=Path, help="write the result to a new file")
     args = parser.parse_args(argv)
-    if args.out is not None and (args.out.exists() or not args.out.parent.is_dir()):
-        message = f"{args.out}: give --out a new file in an existing folder."
-    else:
+    if args.out is None or not (message := objection_to(args.out, args.root)):
         try:
             return report(args.root, args.out)
         except InputError as error:

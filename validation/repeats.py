@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 from comerc.archive.output_tree import output_tree
+from comerc.archive.records import default_engine
 from comerc.archive.rerun import ALL_CASE_IDS, recompute
 from comerc.archive.validation_runner import Finding, parser, run_validation
 from comerc.bundled import own_archive
@@ -29,7 +30,7 @@ _KEPT = ("covered", "released", "violations", "mean_work")
 def repeat(seed: int, work: Path, executor: Executor) -> Document:
     """One whole study, in a tree that a later run can resume."""
     root_seed, archive = informal_root_seed(seed), own_archive()
-    run = {"command": "recompute", "engine": "fast", "sample": None, "seed": seed}
+    run = {"command": "recompute", "engine": default_engine(), "sample": None, "seed": seed}
     with (
         output_tree(work / str(seed), archive, run | {"root_seed": root_seed}) as tree,
         progress() as on_progress,
@@ -39,7 +40,7 @@ def repeat(seed: int, work: Path, executor: Executor) -> Document:
             tree,
             root_seed=root_seed,
             cases=ALL_CASE_IDS,
-            engine="fast",
+            engine=default_engine(),
             executor=executor,
             on_progress=lambda _, done, total: on_progress(f"Seed {seed}", done, total),
         )

@@ -71,7 +71,8 @@ def cache_folder(*sources: Path) -> Path | None:
     """
     processor = cpu_target.target_context.codegen().magic_tuple()
     digest = hashlib.sha256(repr((numba.__version__, processor)).encode())
-    for path in (Path(__file__), *sorted(path for one in sources for path in one.glob("*.py"))):
+    modules = (path for one in sources for path in one.glob("[a-z_]*.py"))  # not litter, as ._x.py
+    for path in (Path(__file__), *sorted(modules)):
         digest.update(path.read_bytes())
     for root in _cache_roots():
         folder = root.absolute() / f"engine-{digest.hexdigest()[:16]}"

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from comerc.archive.location import is_bundle
 from comerc.archive.signing import sign
-from comerc.archive.study import is_bundle, require_verified, verifier
+from comerc.archive.study import require_verified, verifier
 from comerc.errors import CheckFailedError, InputError
 from comerc_frozen.protocol import STUDY_ID
 

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from comerc.archive.study import enclosing_archive, is_bundle, real_path, verifier
+from comerc.archive.location import archive_holding, is_bundle, real_path
+from comerc.archive.study import verifier
 from comerc.errors import InputError
 from comerc.files import PARTIAL_SUFFIX, require_writable_folder, write_atomically
 from comerc_frozen.protocol import COHORTS, case_ids
@@ -16,13 +17,11 @@ from comerc_frozen.stable import Document, json_bytes
 
 RUN_FILE = "run.json"
 RUN_LOG = "run_log.json"
-_HARMLESS = (".DS_Store", "Thumbs.db", PARTIAL_SUFFIX)
 
 
 def refuse_inside_archive(out: Path) -> None:
     """Nothing may be written into an archive, except under its ``out/``."""
-    archive = enclosing_archive(out)
-    if archive and (is_bundle(archive) or not real_path(out).is_relative_to(archive / "out")):
+    if archive := archive_holding(out):
         scratch = "" if is_bundle(archive) else ", or under its out/ folder"
         raise InputError(
             f"{out}: lies inside the archive {archive}, which must not change. "
@@ -30,10 +29,16 @@ def refuse_inside_archive(out: Path) -> None:
         )
 
 
+def _is_harmless(path: Path) -> bool:
+    """Half a file of ours, or litter. A repository's folder shows that the place is in use."""
+    in_use = path.name in (".git", ".hg", ".svn")
+    return path.name.endswith(PARTIAL_SUFFIX) or (verifier().is_litter(path) and not in_use)
+
+
 def _foreign_files(out: Path, archive: Path) -> Iterator[str]:
     """What no run of ours wrote. Lazily, since ``out`` may be a whole disk named by mistake."""
     if not (out / RUN_FILE).is_file():
-        yield from (each.name for each in out.iterdir() if not each.name.endswith(_HARMLESS))
+        yield from (each.name for each in out.iterdir() if not _is_harmless(each))
         return
     planned = {f"records/{name}/{each}.json" for name in COHORTS for each in case_ids(name)}
     report = verifier().Report(root=str(out))
@@ -45,7 +50,7 @@ def _foreign_files(out: Path, archive: Path) -> Iterator[str]:
         and not path.endswith(PARTIAL_SUFFIX)
         and not (path.startswith(("analyses/", "MANIFESTS/")) and (archive / path).is_file())
     )
-    yield from (path for path in report.litter if not path.endswith(_HARMLESS))
+    yield from (path for path in report.litter if not _is_harmless(out / path))
     yield from (problem["path"] for problem in report.problems)
 
 

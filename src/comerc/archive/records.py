@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
@@ -37,6 +38,11 @@ class ComputedCase(NamedTuple):
 
     entry: Document
     record: bytes
+
+
+def default_engine() -> Engine:
+    """The fast engine, unless this Python lacks its compiler. Both give the same bytes."""
+    return "fast" if find_spec("numba") and find_spec("llvmlite") else "frozen"
 
 
 @cache
@@ -97,7 +103,7 @@ def load_records(tree: Path, *, validated: bool = False) -> StudyRecords:
                 parse(path.read_bytes()) if path.suffix == ".json" and path.is_file() else None
             )
             for path in sorted((tree / "records" / cohort).glob("*"))
-            if path.name not in verifier().LITTER_ANYWHERE
+            if not verifier().is_litter(path)
         }
         for cohort in COHORTS
     }

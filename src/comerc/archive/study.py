@@ -1,14 +1,14 @@
-"""Which archive a command works on, and the verifier that checks it."""
+"""The verifier, as the commands use it."""
 
 import importlib.util
 import json
-import os
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from comerc.bundled import BUNDLE, own_archive
+from comerc.archive.location import is_bundle
+from comerc.bundled import own_archive
 from comerc.errors import CheckFailedError, InputError
 
 if TYPE_CHECKING:
@@ -16,31 +16,6 @@ if TYPE_CHECKING:
 
 # What pyproject.toml puts into the bundle.
 _BUNDLED = ("MANIFESTS/", "analyses/", "records/", "source_frozen/", "validation/", "VERIFY_")
-
-
-def real_path(path: Path) -> Path:
-    """Absolute and without links. Unlike ``Path.resolve``, this never raises on a loop of them."""
-    return Path(os.path.realpath(path))
-
-
-def is_bundle(root: Path) -> bool:
-    """Whether this is the wheel's copy, which lacks the tools, tests and docs."""
-    return real_path(root) == BUNDLE
-
-
-def enclosing_archive(path: Path) -> Path | None:
-    """The nearest archive at or above a path, which need not exist."""
-    marks = ("MANIFESTS/SHA256_MANIFEST.json", "MANIFESTS/seals")
-    for folder in (real_path(path), *real_path(path).parents):
-        # Path.exists raises in a folder that the user may not enter.
-        if any(os.path.exists(folder / mark) for mark in marks):  # noqa: PTH110
-            return folder
-    return None
-
-
-def find_archive(named: Path | None = None) -> Path:
-    """The archive named; otherwise the one that the user stands in; otherwise this code's own."""
-    return real_path(named) if named else enclosing_archive(Path.cwd()) or own_archive()
 
 
 @cache

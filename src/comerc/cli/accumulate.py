@@ -30,7 +30,7 @@ KEPT_PARTS = "parts"
 @options.tolerance_option
 @options.levels_option
 @options.root_seed_option
-@click.option("--work", type=PATH, metavar="DIR", help="Keeps finished parts. Default: DIR/parts.")
+@options.output("--work", "Keeps finished parts. Default: DIR/parts.")
 @options.workers_option
 @options.scheduler_option
 def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **settings: Any) -> None:

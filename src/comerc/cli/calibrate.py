@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @click.command("calibrate")
 @click.argument("cases", metavar="CASES.csv", type=PATH)
-@options.file("--out", "The calibration file (JSON).", required=True)
+@options.output("--out", "The calibration file (JSON).", required=True, metavar="F")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier calibration.")
 @click.option(
     "--miscoverage",
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 )
 @options.tolerance_option
 @options.root_seed_option
-@click.option("--work", type=PATH, metavar="DIR", help="Keeps finished cases. Default: F.work.")
+@options.output("--work", "Keeps finished cases. Default: F.work.")
 @options.workers_option
 @options.scheduler_option
 def command(cases: Path, out: Path, overwrite: bool, **settings: Any) -> None:

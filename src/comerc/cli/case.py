@@ -8,7 +8,6 @@ import click
 
 from comerc.archive.compare import differences
 from comerc.archive.records import record_path
-from comerc.archive.study import find_archive
 from comerc.audit.explanation import conclusions, description, table
 from comerc.audit.single_case import (
     Recomputed,
@@ -17,6 +16,7 @@ from comerc.audit.single_case import (
     planned_id,
     recompute_case,
 )
+from comerc.cli.archives import archive_to_use
 from comerc.cli.options import PATH, archive_option
 from comerc.cli.outputs import check_output, overwrite_option
 from comerc.errors import ExitStatus
@@ -75,7 +75,7 @@ def command(
     if the record matches, whatever the decision, and 1 if it does not. The rest of the archive,
     which supplies the multiplier, is not checked: 'comerc verify' does that.
     """
-    case_id, archive = planned_id(case_id), find_archive(archive)
+    case_id, archive = planned_id(case_id), archive_to_use(archive)
     if arrays:
         check_output(arrays, ["npz"], overwrite=overwrite)
     picture_format = check_output(picture, ["png", "pdf"], overwrite=overwrite) if picture else ""

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
-from comerc.cli.options import PATH
+from comerc.cli.archives import OUTPUT
 from comerc.errors import InputError
 from comerc.files import write_atomically
 
 
 @click.command("example")
-@click.argument("folder", metavar="DIR", type=PATH)
+@click.argument("folder", metavar="DIR", type=OUTPUT)
 def command(folder: Path) -> None:
     """Write a small synthetic DICOM case into DIR, and print the command that remaps it.
 

@@ -8,7 +8,7 @@ import click
 
 from comerc.archive.deposit import deposit
 from comerc.archive.signing import load_key
-from comerc.archive.study import find_archive
+from comerc.cli.archives import archive_to_use
 from comerc.cli.options import PATH, archive_option
 from comerc.cli.outputs import check_output, overwrite_option
 from comerc.files import write_atomically
@@ -41,7 +41,7 @@ def command(
     check_output(out, ["zip"], overwrite=overwrite)
     ask = _ask_passphrase if sys.stdin.isatty() else None
     key = load_key(key_path, ask) if key_path else None
-    content = deposit(find_archive(archive), bagit=bagit, key=key)
+    content = deposit(archive_to_use(archive), bagit=bagit, key=key)
     write_atomically(out, content, overwrite=overwrite)
     click.echo(
         f"Wrote {out} ({len(content):,} bytes)\nSHA-256 {hashlib.sha256(content).hexdigest()}"

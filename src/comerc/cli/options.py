@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from comerc.cli.archives import OUTPUT
 from comerc.executors.local import usable_cores
 
 PATH = click.Path(path_type=Path)
@@ -16,6 +17,11 @@ _Option = Callable[[Callable[..., None]], Callable[..., None]]
 def file(flag: str, text: str, *, required: bool = False, metavar: str = "F") -> _Option:
     """An option that takes a path."""
     return click.option(flag, type=PATH, metavar=metavar, required=required, help=text)
+
+
+def output(flag: str, text: str, *, required: bool = False, metavar: str = "DIR") -> _Option:
+    """An option that takes a path to write. It warns of one that would spoil an archive."""
+    return click.option(flag, type=OUTPUT, metavar=metavar, required=required, help=text)
 
 
 def number(flag: str, name: str, unit: str, text: str, *, required: bool = False) -> _Option:
@@ -106,4 +112,4 @@ calibration_option = file(
 spacing_option = number(
     "--spacing", "spacing_mm", "MM", "Cover the target with cubes of this side."
 )
-out_option = file("--out", "The result's folder.", required=True, metavar="DIR")
+out_option = output("--out", "The result's folder.", required=True)

@@ -6,11 +6,12 @@ import time
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from comerc.archive.output_tree import output_tree
-from comerc.archive.records import Engine
+from comerc.archive.records import Engine, default_engine
 from comerc.archive.rerun import ALL_CASE_IDS, recompute, sample_case_ids
-from comerc.archive.study import find_archive
+from comerc.cli.archives import archive_to_use
 from comerc.cli.options import PATH, archive_option, engine_option, scheduler_option, workers_option
 from comerc.cli.progress import progress
 from comerc.cli.rerun_summary import summarise, verify_first
@@ -29,6 +30,18 @@ def _conclusion(cases: int, seed: int | None) -> str:
     return (
         f"RECOMPUTED: all {cases} records and every analysis are byte-identical to the archive's."
     )
+
+
+def _usable(engine: Engine) -> Engine:
+    """The engine asked for. Left to its default, one that this Python can run."""
+    source = click.get_current_context().get_parameter_source("engine")
+    if source is not ParameterSource.DEFAULT or default_engine() == engine:
+        return engine
+    click.echo(
+        "This Python lacks Numba, so the frozen engine is used: the same bytes, but slower.",
+        err=True,
+    )
+    return default_engine()
 
 
 @click.command("recompute")
@@ -69,8 +82,9 @@ def command(
         )
     # Unwind on a plain kill too, which gives the terminal its cursor back and ends the workers.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    started_s, archive = time.monotonic(), find_archive(archive)
+    started_s, archive = time.monotonic(), archive_to_use(archive)
     verify_first(archive)
+    engine = engine if scheduler else _usable(engine)
     root_seed = formal_root_seed() if seed is None else informal_root_seed(seed)
     cases = ALL_CASE_IDS if sample is None else sample_case_ids(sample)
     run = {"command": "recompute", "engine": engine, "sample": sample, "seed": seed}
@@ -84,6 +98,11 @@ def command(
             f"Computing {len(cases)} of the {len(ALL_CASE_IDS)} cases of {study} (engine {engine}, "
             f"workers {executor.workers}) in {tree}\n"
             "  If this is stopped, name that folder to resume.",
+            err=True,
+        )
+        click.echo(
+            "  Either engine runs through unsealed code. docs/reviewers-guide.md has the command "
+            "that uses sealed code alone.",
             err=True,
         )
         if engine == "fast":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from comerc.archive.study import find_archive
+from comerc.cli.archives import archive_to_use
 from comerc.cli.options import PATH, archive_option
 from comerc.cli.outputs import check_output, overwrite_option
 from comerc.files import write_atomically
@@ -26,7 +26,7 @@ def command(out: Path, overwrite: bool, archive: Path | None) -> None:
     from comerc.audit.findings import examine
     from comerc.audit.study_page import study_report
 
-    archive = find_archive(archive)
+    archive = archive_to_use(archive)
     click.echo(f"Checking {archive}", err=True)
     findings = examine(archive)
     write_atomically(out, study_report(findings), overwrite=overwrite)

@@ -8,7 +8,7 @@ import click
 
 from comerc.archive.output_tree import output_tree
 from comerc.archive.rerun import reproduce
-from comerc.archive.study import find_archive
+from comerc.cli.archives import archive_to_use
 from comerc.cli.options import PATH, archive_option
 from comerc.cli.rerun_summary import summarise, verify_first
 
@@ -21,7 +21,7 @@ def command(out: Path | None, archive: Path | None) -> None:
 
     OUT is a new or empty folder; a temporary one by default.
     """
-    started_s, archive = time.monotonic(), find_archive(archive)
+    started_s, archive = time.monotonic(), archive_to_use(archive)
     verify_first(archive)
     with output_tree(out, archive, {"command": "reproduce"}) as tree:
         click.echo(f"Rebuilding the analyses in {tree}", err=True)

@@ -7,6 +7,7 @@ import click
 from comerc.archive.rerun import Rerun
 from comerc.archive.study import require_verified
 from comerc.errors import ExitStatus
+from comerc_frozen.stable import Document
 
 _KINDS = {"records/": "Records", "analyses/": "Analyses", "MANIFESTS/": "Protocol and cases"}
 _MAX_FILES_DETAILED = 20
@@ -31,25 +32,31 @@ def _mismatch_lines(rerun: Rerun) -> list[str]:
     return lines
 
 
+def _defects(*summaries: Document) -> str:
+    return "; ".join(
+        f"{kind} {', '.join(ids)}"
+        for each in summaries
+        for kind, ids in each["defects"].items()
+        if ids
+    )
+
+
 def _result_lines(rerun: Rerun) -> dict[str, str]:
     calibration, primary = rerun.summary("calibration"), rerun.summary("primary")
     if calibration is None or primary is None:
         return {}
     if not primary["complete"]:
-        defects = (
-            f"{kind} {', '.join(ids)}"
-            for each in (calibration, primary)
-            for kind, ids in each["defects"].items()
-            if ids
-        )
-        return {"Study verdict": f"INCOMPLETE ({'; '.join(defects)})"}
+        return {"Study verdict": f"INCOMPLETE ({_defects(calibration, primary)})"}
     failed = ", ".join(gate for gate, passed in primary["gates"].items() if not passed)
-    return {
+    lines = {
         "Multiplier": "{multiplier:.6f} (rank {rank} of {planned})".format(**calibration),
         "Primary cohort": "covered {covered}/{cases}, released {released}, "
         "violations {violations}, mean work {mean_work:.4f}".format(**primary),
         "Study verdict": primary["verdict"] + (f" (failed: {failed})" if failed else ""),
     }
+    if (shifted := rerun.summary("shifted")) and not shifted["complete"]:
+        lines["Shifted cohort"] = f"INCOMPLETE ({_defects(shifted)}); it has no part in the verdict"
+    return lines
 
 
 def summarise(rerun: Rerun, out: Path, elapsed_s: float, conclusion: str) -> ExitStatus:
@@ -76,5 +83,7 @@ def summarise(rerun: Rerun, out: Path, elapsed_s: float, conclusion: str) -> Exi
         )
         return ExitStatus.CHECK_FAILED
     click.echo(conclusion)
-    incomplete = (shifted := rerun.summary("shifted")) and not shifted["complete"]
-    return ExitStatus.CHECK_FAILED if incomplete else ExitStatus.DONE
+    if (primary := rerun.summary("primary")) and not primary["complete"]:
+        click.echo("The study is INCOMPLETE and has no verdict, so the exit status is 1.")
+        return ExitStatus.CHECK_FAILED
+    return ExitStatus.DONE

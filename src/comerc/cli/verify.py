@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from comerc.archive.study import find_archive, verifier, verify
+from comerc.archive.study import verifier, verify
+from comerc.cli.archives import archive_to_verify
 from comerc.cli.options import PATH
 
 
@@ -18,8 +19,8 @@ from comerc.cli.options import PATH
 def command(root: Path | None, as_json: bool, **expectations: str | None) -> None:
     """Check an archive's hashes, seals, schemas and decisions. Writes nothing.
 
-    ROOT defaults to the archive that you stand in, or else the installed copy of the study.
+    ROOT defaults to the archive that you stand in. Outside one, it must be named.
     """
-    report = verify(find_archive(root), **expectations)
+    report = verify(archive_to_verify(root), **expectations)
     click.echo(verifier().as_json(report) if as_json else verifier().describe(report))
     sys.exit(report.exit_status)
