@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from comerc.space.displacement import apply_affine
 from comerc.space.geometry import Geometry, blocks
 from comerc.space.volume import Volume
 from comerc_frozen.grid import Axis
-from comerc_frozen.stable import Floats
+from comerc_frozen.stable import Floats, Ints
 
 MAX_OBLIQUE_POINTS = 6  # along each side of a dose voxel
 SLIVER = 1e-4  # of a voxel: overlap that is only the rounding of two headers
@@ -32,8 +31,22 @@ def mean_density(
     return np.divide(sums, covered, out=np.zeros_like(sums), where=covered > 0), covered
 
 
-def _overlap(dose: Axis, image: Axis) -> csr_array:
-    """The share of each dose cell's width that each image cell takes."""
+class _Overlap(NamedTuple):
+    """The image cells under each dose cell, along one axis. Columns are padded with no share."""
+
+    cells: Ints  # (most under one, dose cells)
+    shares: Floats  # of the dose cell's width
+    covered: Floats  # their sum
+
+    def weigh(self, values: Floats) -> Floats:
+        """Along the first axis. Summed in one order, so that every CPU gives the same bits."""
+        sums = np.zeros((self.covered.size, values.shape[1]))
+        for cells, shares in zip(self.cells, self.shares, strict=True):
+            sums += shares[:, None] * values[cells]
+        return sums
+
+
+def _overlap(dose: Axis, image: Axis) -> _Overlap:
     edges_mm = np.union1d(dose.edges_mm, image.edges_mm)
     middles_mm = (edges_mm[:-1] + edges_mm[1:]) / 2
     rows, columns = (axis.cell_number(middles_mm).astype(np.int64) for axis in (dose, image))
@@ -41,7 +54,12 @@ def _overlap(dose: Axis, image: Axis) -> csr_array:
     rows, columns = rows[both], columns[both]
     shares = np.diff(edges_mm)[both] / dose.widths_mm[rows]
     shares[shares < SLIVER] = 0.0
-    return csr_array((shares, (rows, columns)), shape=(dose.cells, image.cells))
+    rank = np.arange(rows.size) - np.searchsorted(rows, rows)
+    shape = (rank.max(initial=0) + 1, dose.cells)
+    overlap = _Overlap(np.zeros(shape, np.int64), np.zeros(shape), np.zeros(dose.cells))
+    overlap.cells[rank, rows], overlap.shares[rank, rows] = columns, shares
+    overlap.covered[rows[rank == 0]] = np.add.reduceat(shares, np.flatnonzero(rank == 0))
+    return overlap
 
 
 def _by_overlap(
@@ -49,12 +67,11 @@ def _by_overlap(
 ) -> tuple[Floats, Floats]:
     x, y, z = map(_overlap, dose.grid.axes, image.geometry.grid.axes)
     sums = np.zeros(dose.grid.shape[::-1])
-    by_slice = z.tocsc()
-    for k in np.flatnonzero(np.diff(by_slice.indptr)):
-        plane = y @ (x @ to_g_cm3(image.values[:, :, k])).T
-        under = slice(*by_slice.indptr[k : k + 2])
-        sums[by_slice.indices[under]] += by_slice.data[under, None, None] * plane
-    covered = np.einsum("i,j,k->ijk", x.sum(axis=1), y.sum(axis=1), z.sum(axis=1))
+    for k in sorted(set(z.cells[z.shares > 0].tolist())):
+        plane = y.weigh(x.weigh(to_g_cm3(image.values[:, :, k])).T)
+        rank, under = np.nonzero((z.cells == k) & (z.shares > 0))
+        sums[under] += z.shares[rank, under, None, None] * plane
+    covered = np.einsum("i,j,k->ijk", x.covered, y.covered, z.covered)
     return np.ascontiguousarray(sums.T), covered
 
 

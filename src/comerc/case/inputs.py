@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from comerc.case.hounsfield import check_ct, is_ct
 from comerc.case.options import Options
 from comerc.errors import InputError
 from comerc.formats import sources
@@ -52,13 +53,8 @@ class Inputs:
 
     @property
     def target_is_ct(self) -> bool:
-        """Whether the target's values are Hounsfield units. Outside DICOM, air gives it away."""
-        target = self.target
-        if target is None or target.values.ndim != 3:
-            return False
-        if target.file_format == "dicom":
-            return len(target.provenance.files) > 1
-        return bool(np.isfinite(target.values).all() and target.values.min() < -500)
+        """Whether the target's values are Hounsfield units."""
+        return self.target is not None and is_ct(self.target)
 
     @property
     def target_frame_uid(self) -> str | None:
@@ -104,7 +100,7 @@ def read_inputs(options: Options) -> Inputs:
         target=target,
         structures=structures,
         provenance=provenance,
-        warnings=(*dose.warnings, *warnings),
+        warnings=(*dict.fromkeys(one for image in images for one in image.warnings), *warnings),
     )
 
 
@@ -169,17 +165,7 @@ def _read_anatomy(
     if options.density_curve is not None:
         curve = read_density_curve(sources.existing(options.density_curve))
     ct = sources.read_ct_image(options.ct)
-    low, high = float(ct.values.min()), float(ct.values.max())
-    if low >= 0 and high <= MAX_DENSITY_G_CM3 and (ct.values % 1).any():
-        raise InputError(
-            f"{ct.name}: its values, from {low:g} to {high:g}, look like densities and not like "
-            "Hounsfield units. Give it with --density."
-        )
-    if low > -100 and high > low:
-        warnings.append(
-            f"The CT has no air: its values run from {low:g} to {high:g}. Check that they are "
-            "Hounsfield units, with water at 0."
-        )
+    warnings += check_ct(ct, curve)
     return ct, curve
 
 

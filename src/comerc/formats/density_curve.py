@@ -1,5 +1,6 @@
 """From Hounsfield units to mass density."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.errors import InputError
-from comerc.formats.reading import provenance_of
+from comerc.formats.reading import provenance_of, remarks_on
 from comerc.formats.text_tables import parse_number, read_rows
 from comerc.space.volume import Provenance
 from comerc_frozen.stable import Floats
 
 MAX_DENSITY_G_CM3 = 25.0  # above any metal
+_UNIT = re.compile(r"\s*(HU|g\s*/\s*(cm\^?[3\N{SUPERSCRIPT THREE}]|cc|ml))$", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+\N{MINUS SIGN}]?[1-9]\d?[.,]\d{3}")
+_OTHER_QUANTITY = re.compile(r"(?i:ele[ck]tron|stopping)|\b(R?ED|rED|SPR|RSP|RLSP)\b")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +28,7 @@ class DensityCurve:
     hu: tuple[float, ...]
     g_cm3: tuple[float, ...]
     provenance: Provenance | None = None
+    warnings: tuple[str, ...] = ()
 
     def __call__(self, values_hu: NDArray[Any]) -> Floats:
         """Density in g/cm3."""
@@ -40,11 +45,18 @@ DEFAULT_CURVE = DensityCurve(
 def read_density_curve(path: Path) -> DensityCurve:
     """Two columns of numbers, HU and g/cm3. Titles, headings and labels are passed over."""
     lines: list[int] = []
-    points: list[list[float]] = []
+    points: list[list[tuple[float, str]]] = []  # each number, and how it was written
+    remarks = []
     for line, cells, _ in read_rows(path):
         filled = [cell for cell in cells if cell]
-        values = [value for value in map(parse_number, filled) if value is not None]
+        bare = [_UNIT.sub("", cell) for cell in filled]
+        values = [(value, cell) for cell in bare if (value := parse_number(cell)) is not None]
         heading = not points and not values
+        if heading and (other := _OTHER_QUANTITY.search(" ".join(filled))):
+            remarks = [
+                f"its heading says {other[0]!r}, but its values were taken for mass density in "
+                "g/cm3. Give a curve of mass density."
+            ]
         if heading or filled[0].startswith("#"):
             continue
         if len(values) != 2:
@@ -56,11 +68,39 @@ def read_density_curve(path: Path) -> DensityCurve:
         points.append(values)
     if len(points) < 2:
         raise InputError(f"{path}: it has no curve. Give two or more rows of HU and g/cm3.")
-    if all(0 <= a <= MAX_DENSITY_G_CM3 for a, _ in points) and any(b < -100 for _, b in points):
-        points = [point[::-1] for point in points]  # only HU can be negative
+    firsts, seconds = ([point[column][0] for point in points] for column in (0, 1))
+    if all(0 <= value <= MAX_DENSITY_G_CM3 for value in firsts) and np.ptp(seconds) > 100:
+        points = [point[::-1] for point in points]  # only HU can span so much
+    _refuse_thousands(path, lines, [point[0][1] for point in points])
     if points[0][0] > points[-1][0]:
         lines, points = lines[::-1], points[::-1]
-    hu, g_cm3 = zip(*points, strict=True)
+    hu, g_cm3 = (tuple(point[column][0] for point in points) for column in (0, 1))
+    _check_points(path, lines, hu, g_cm3)
+    return DensityCurve(
+        name="the user's curve",
+        hu=hu,
+        g_cm3=g_cm3,
+        provenance=provenance_of(path),
+        warnings=remarks_on(path, remarks),
+    )
+
+
+def _refuse_thousands(path: Path, lines: list[int], cells: list[str]) -> None:
+    """Among whole numbers, -1.000 is a thousand to some readers and one to others."""
+    marked = {
+        line: cell for line, cell in zip(lines, cells, strict=True) if re.search("[.,]", cell)
+    }
+    if marked and all(map(_THOUSANDS.fullmatch, marked.values())):
+        line, cell = min(marked.items())
+        raise InputError(
+            f"{path}: {cell} HU on line {line} seems to have a thousands separator. "
+            "Write the numbers without one."
+        )
+
+
+def _check_points(
+    path: Path, lines: list[int], hu: tuple[float, ...], g_cm3: tuple[float, ...]
+) -> None:
     for index, line in enumerate(lines):
         if not 0 <= g_cm3[index] <= MAX_DENSITY_G_CM3:
             raise InputError(
@@ -77,5 +117,3 @@ def read_density_curve(path: Path) -> DensityCurve:
             f"{path}: it spans only {hu[0]:g} to {hu[-1]:g} HU. "
             "Give HU in the first column, with no thousands separators."
         )
-    provenance = provenance_of(path)
-    return DensityCurve(name="the user's curve", hu=hu, g_cm3=g_cm3, provenance=provenance)

@@ -2,11 +2,11 @@
 
 import hashlib
 import os
-import re
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,17 @@ import SimpleITK as sitk  # noqa: N813
 from numpy.typing import NDArray
 
 from comerc.errors import InputError
-from comerc.formats import nifti
-from comerc.formats.reading import check_size, provenance_of, reading
-from comerc.space.geometry import Geometry
+from comerc.formats.reading import (
+    check_size,
+    no_temporary_room,
+    provenance_of,
+    reading,
+    remarks_on,
+    temporary_folder,
+)
+from comerc.formats.stored import StoredImage, read_voxels
+from comerc.space.displacement import apply_affine
+from comerc.space.geometry import Geometry, homogeneous, squaring_shift_mm
 from comerc.space.image import Image
 from comerc.space.volume import Provenance, Volume
 
@@ -30,8 +38,10 @@ _FORMATS = {
     ".nii": "nifti",
     ".nii.gz": "nifti",
 }
-_READERS = {"mha": "MetaImageIO", "nrrd": "NrrdImageIO", "nifti": "NiftiImageIO"}
-_HEADER_BYTES = 1 << 16
+_MODULES = {"mha": "metaimage", "nrrd": "nrrd", "nifti": "nifti"}
+_MODALITIES = {"MET_MOD_CT": "CT", "MET_MOD_MR": "MR", "MET_MOD_NM": "NM", "MET_MOD_US": "US"}
+_NOTED_SHIFT_MM = 0.1
+_MAX_NIFTI_SIDE = 32_767
 
 
 def format_of(path: Path) -> str | None:
@@ -41,43 +51,96 @@ def format_of(path: Path) -> str | None:
 
 def read_image(path: Path, file_format: str, *, limit: int, vector: bool | None) -> Volume:
     """A scalar image, a displacement field in LPS, or (``vector`` None) whichever it is."""
-    name = str(path)
     with reading(path, f"a 3-D {file_format.upper()} image"):
-        if file_format == "nifti":
-            header = nifti.read_header(path, limit)
-        else:
-            text = _text_header(path)
-        reader = sitk.ImageFileReader()
-        reader.SetImageIO(_READERS[file_format])
-        reader.SetFileName(name)
-        reader.ReadImageInformation()
-        size, components = reader.GetSize(), reader.GetNumberOfComponents()
-        _check_kind(name, size, components, vector)
-        check_size(name, size, limit)
-        geometry = Geometry.from_stored(
-            name,
-            origin_lps_mm=reader.GetOrigin(),
-            direction=reader.GetDirection(),
-            spacing_mm=reader.GetSpacing(),
-            size=size,
+        stored = _read_header(path, file_format, limit)
+        _check_kind(str(path), stored.size, stored.components, vector)
+        to_lps_mm = stored.vector_frame() if vector else np.eye(3)
+        volume = _load(path, file_format, stored)
+    if not vector:
+        return replace(volume, values=volume.values[0]) if stored.components == 1 else volume
+    values, geometry = volume.values, volume.geometry
+    if np.count_nonzero(to_lps_mm) > 3 or not to_lps_mm.diagonal().all():
+        values = apply_affine(homogeneous(to_lps_mm), values.astype(np.float64))
+    elif (to_lps_mm.diagonal() != 1).any():
+        values = values * to_lps_mm.diagonal()[:, None, None, None]
+    if stored.holds_positions:
+        values -= apply_affine(geometry.index_to_lps, np.indices(geometry.grid.shape, float))
+    return replace(volume, values=values)
+
+
+def read_components(path: Path, file_format: str, *, limit: int) -> Volume:
+    """Values [component, x, y, z] as they are stored, however many and whatever they mean."""
+    with reading(path, f"a 3-D {file_format.upper()} image"):
+        return _load(path, file_format, _read_header(path, file_format, limit))
+
+
+def require_pull_allowed(field: Volume) -> None:
+    """Refuse to invert a field that says it carries its image forward, as Slicer's can."""
+    stated = field.header.get("displacement field type", "").strip().lower()
+    if stated not in ("", "resampling"):
+        raise InputError(
+            f"{field.name}: its displacement field type is {stated[:40]!r}. A modeling field "
+            "carries the moving image onto the fixed one, so it pushes: give it with --push. "
+            "If the dose is on the fixed image, remove that line from the header."
         )
-        if file_format == "nifti":
-            values, files = nifti.read_values(path, header, geometry, bool(vector)), [path]
-        else:
-            _check_text_header(path, file_format, text, bool(vector))
-            values = geometry.from_stored_order(sitk.GetArrayFromImage(reader.Execute()))
-            files = [path, *_detached_data(path, text)]
-        return Volume(
-            values=_real(name, values),
-            geometry=geometry,
-            provenance=provenance_of(path, files),
-            file_format=file_format,
+
+
+def _read_header(path: Path, file_format: str, limit: int) -> StoredImage:
+    """The libraries behind NRRD and NIfTI are slow to import, so only the one needed is."""
+    stored: StoredImage = import_module(f"comerc.formats.{_MODULES[file_format]}").read_header(path)
+    check_size(str(path), stored.size, limit)
+    check_size(str(path), (*stored.size, stored.components), 3 * limit)
+    return stored
+
+
+def _load(path: Path, file_format: str, stored: StoredImage) -> Volume:
+    geometry = Geometry.from_stored(
+        str(path),
+        origin_lps_mm=stored.origin_lps_mm,
+        direction=stored.direction,
+        spacing_mm=stored.spacing_mm.tolist(),
+        size=stored.size,
+        placed_by=stored.placed_by,
+    )
+    remarks = list(stored.remarks)
+    shift_mm = squaring_shift_mm(stored.direction, stored.spacing_mm, stored.size)
+    if shift_mm > _NOTED_SHIFT_MM:
+        remarks.append(
+            f"by its {stored.placed_by}, its axes are slightly sheared. They were set at right "
+            f"angles, which moves its voxels by up to {shift_mm:.2g} mm."
         )
+    values, surplus = read_voxels(stored.voxels)
+    if surplus:
+        remarks.append(
+            f"it holds {surplus:,} more value(s) than its header says. The last were not read. "
+            "Check the header's size, type and offset."
+        )
+    if (stored.slope, stored.intercept) != (1, 0):
+        values = values * stored.slope + stored.intercept
+    return Volume(
+        values=geometry.from_stored_order(values),
+        geometry=geometry,
+        provenance=provenance_of(path, list(dict.fromkeys([path, stored.voxels.path]))),
+        file_format=file_format,
+        modality=_modality(stored.header),
+        unit=stored.unit,
+        header=stored.header,
+        warnings=remarks_on(path, remarks),
+    )
+
+
+def _modality(header: dict[str, str]) -> str | None:
+    """From MetaImage's own field, or from the DICOM tag that ITK carries over."""
+    return (
+        _MODALITIES.get(header.get("Modality", "")) or header.get("0008|0060", "").strip() or None
+    )
 
 
 def from_memory(image: Image | sitk.Image, name: str, *, limit: int, vector: bool | None) -> Volume:
     """The same for an image that the caller holds. Its digest covers values and geometry."""
+    header = {}
     if isinstance(image, sitk.Image):
+        header = {key: image.GetMetaData(key) for key in image.GetMetaDataKeys()}
         _check_kind(name, image.GetSize(), image.GetNumberOfComponentsPerPixel(), vector)
         image = Image.from_sitk(image)
     array = _real(name, np.asarray(image.array_zyx))
@@ -105,15 +168,53 @@ def from_memory(image: Image | sitk.Image, name: str, *, limit: int, vector: boo
         values=geometry.from_stored_order(array),
         geometry=geometry,
         provenance=Provenance(name=name, sha256=digest.hexdigest()),
+        modality=_modality(header),
+        header=header,
     )
 
 
-def image_bytes(image: Image, file_format: str) -> bytes:
-    """The content of a compressed file that holds the image."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "image" + EXTENSIONS[file_format])
-        sitk.WriteImage(image.to_sitk(), str(path), useCompression=True)
+def image_bytes(
+    image: Image, file_format: str, *, note: str | None = None, fast: bool = False
+) -> bytes:
+    """The content of a compressed file that holds the image, and that has been read back.
+
+    ``note`` is a line of ASCII for the header, which ITK carries from one format to another.
+    ``fast`` halves the time for an MHA or NRRD file, which grows by a sixth.
+    """
+    picture = image.to_sitk()
+    if file_format == "nifti" and max(picture.GetSize()) > _MAX_NIFTI_SIDE:
+        raise InputError(f"A NIfTI file cannot have {picture.GetSize()} voxels. Use --format mha.")
+    if note:
+        picture.SetMetaData("ITK_FileNotes", note)
+    with temporary_folder() as folder:
+        path = folder / ("image" + EXTENSIONS[file_format])
+        try:
+            sitk.WriteImage(picture, str(path), True, 1 if fast else -1)
+        except RuntimeError as error:
+            raise no_temporary_room("an image could not be written") from error
+        if not _holds(path, file_format, picture):  # ITK does not always notice a full disk
+            raise no_temporary_room("an image did not read back as it was written")
         return path.read_bytes()
+
+
+def _holds(path: Path, file_format: str, picture: sitk.Image) -> bool:
+    try:
+        with reading(path, "an image"):
+            stored = _read_header(path, file_format, picture.GetNumberOfPixels())
+            values, surplus = read_voxels(stored.voxels)
+    except InputError:
+        return False
+    written = sitk.GetArrayViewFromImage(picture)
+    places = (
+        (stored.origin_lps_mm, picture.GetOrigin()),
+        (stored.direction.ravel(), picture.GetDirection()),
+        (stored.spacing_mm, picture.GetSpacing()),
+    )
+    return (
+        all(np.allclose(found, meant, atol=1e-5) for found, meant in places)
+        and (stored.size, values.dtype, surplus) == (picture.GetSize(), written.dtype, 0)
+        and np.array_equal(values.reshape(-1).view(np.uint8), written.reshape(-1).view(np.uint8))
+    )
 
 
 def _real(name: str, values: NDArray[Any]) -> NDArray[Any]:
@@ -138,40 +239,6 @@ def _check_kind(name: str, size: tuple[int, ...], components: int, vector: bool 
             f"{name}: it has {components} values a voxel where one is needed. "
             "If it is a displacement field, give it with --push or --pull."
         )
-
-
-def _text_header(path: Path) -> str:
-    with path.open("rb") as stream:
-        start = stream.read(_HEADER_BYTES).decode("utf-8", "replace").replace("\r\n", "\n")
-    return start.split("\n\n")[0] if start.startswith("NRRD") else start
-
-
-def _check_text_header(path: Path, file_format: str, text: str, vector: bool) -> None:
-    """Refuse what ITK would read without complaint and place wrongly."""
-    spacing = r"^(space directions|spacings):" if file_format == "nrrd" else r"^\s*Element(Sp|Si)"
-    if not re.search(spacing, text, re.MULTILINE | re.IGNORECASE):
-        raise InputError(f"{path}: its header has no voxel spacing. Export it with its geometry.")
-    if file_format != "nrrd" or not vector:
-        return
-    space = re.search(r"^space: *(\S+)", text, re.MULTILINE)
-    frame = re.search(r"^measurement frame:(.*)", text, re.MULTILINE)
-    turned = frame and not np.allclose(
-        np.array(re.findall(r"[-+.\deE]+", frame[1]), float), np.eye(3).ravel()
-    )
-    if turned or (space and space[1].lower() not in ("left-posterior-superior", "lps")):
-        raise InputError(
-            f"{path}: its space or measurement frame is not left-posterior-superior, and programs "
-            "disagree on what its components then mean. Save the field in LPS."
-        )
-
-
-def _detached_data(path: Path, text: str) -> list[Path]:
-    named = re.search(r"^(?:ElementDataFile *=|data ?file:) *(.+?) *$", text, re.MULTILINE)
-    if not named or named[1].upper() == "LOCAL":
-        return []
-    if not (path.parent / named[1]).is_file():
-        raise InputError(f"{path}: its voxels are spread over several files. Save it as one.")
-    return [path.parent / named[1]]
 
 
 @contextmanager

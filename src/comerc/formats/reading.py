@@ -2,8 +2,9 @@
 
 import hashlib
 import math
+import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -37,6 +38,30 @@ def check_size(name: str, size: Sequence[int], limit: int) -> None:
             f"{name}: its header gives a size of {claim}, past the limit of {limit:,} voxels. "
             "Crop it or resample it more coarsely."
         )
+
+
+def remarks_on(path: Path, remarks: Iterable[str]) -> tuple[str, ...]:
+    """Warnings about a file. Like the certificate that will hold them, they omit its folder."""
+    name = path.absolute().name.encode("utf-8", "replace").decode()
+    return tuple(f"{name}: {remark}" for remark in remarks)
+
+
+def no_temporary_room(cause: str) -> InputError:
+    """What to tell the user of a temporary folder that does not take a file."""
+    return InputError(
+        f"{tempfile.tempdir or 'TMPDIR'}: this temporary folder is full or cannot be written "
+        f"({cause}). Free some space or set TMPDIR to another folder, then run the command again."
+    )
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """A folder for what ITK can only read from or write to a file. It is removed afterwards."""
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise no_temporary_room(error.strerror or "a write failed") from error
 
 
 @contextmanager

@@ -10,9 +10,9 @@ import numpy as np
 import SimpleITK as sitk  # noqa: N813
 
 from comerc.errors import InputError
-from comerc.formats import images
+from comerc.formats import dose_labels, images
 from comerc.formats.dicom import common as dicom
-from comerc.formats.dicom.ct import read_ct
+from comerc.formats.dicom.ct import IMAGE_MODALITIES, read_ct
 from comerc.formats.dicom.dose import read_rt_dose
 from comerc.formats.dicom.registration import read_dicom_registration
 from comerc.formats.reading import MAX_FIELD_NODES, MAX_GRID_VOXELS, MAX_IMAGE_VOXELS
@@ -85,6 +85,8 @@ def read_dose(source: ImageSource, scale_gy: float | None) -> Volume:
             dose = replace(dose, warnings=(*dose.warnings, warning))
     else:
         dose = _image(source, "dose", limit=MAX_GRID_VOXELS)
+        dose, scale_gy = dose_labels.with_stated_unit(dose, scale_gy)
+    dose = dose_labels.require_no_eqd2(dose)
     values_gy = np.array(dose.values, dtype=np.float64, order="C") * (scale_gy or 1.0)
     return _finite(replace(dose, values=values_gy))
 
@@ -101,7 +103,7 @@ def read_scalar_image(source: ImageSource, role: str) -> Volume:
 
 
 def read_target(source: ImageSource) -> Volume:
-    """Any image whose grid the result is to have. A folder's CT comes before its dose."""
+    """Any image whose grid the result is to have. In a folder: its CT, dose, MR or PET."""
     path = _dicom_path(source)
     if path is None:
         return _image(source, "target", limit=MAX_IMAGE_VOXELS, vector=None)
@@ -109,7 +111,9 @@ def read_target(source: ImageSource) -> Volume:
         is_dose = not any(dicom.headers_in(path, "CT")) and any(dicom.headers_in(path, "RTDOSE"))
     else:
         is_dose = dicom.modality_of(path) == "RTDOSE"
-    return read_rt_dose(dicom.find_object(path, "RTDOSE"))[0] if is_dose else read_ct(path)
+    if is_dose:
+        return read_rt_dose(dicom.find_object(path, "RTDOSE"))[0]
+    return read_ct(path, IMAGE_MODALITIES)
 
 
 def read_registration(

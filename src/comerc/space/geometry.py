@@ -16,6 +16,7 @@ from comerc_frozen.stable import Floats, Ints
 BLOCK_CELLS = 1 << 16
 EVEN_WITHIN_MM = 0.01  # positions are decimal strings in DICOM, often with two places
 SQUARE_WITHIN = 1e-3
+SQUARING_VOXELS = 0.1  # how far a voxel may move when axes beyond that are set at right angles
 
 
 def homogeneous(linear: ArrayLike, offset: ArrayLike = (0.0, 0.0, 0.0)) -> Floats:
@@ -81,13 +82,16 @@ class Geometry:
         spacing_mm: Sequence[float],
         size: Sequence[int],
         slice_offsets_mm: Floats | None = None,
+        placed_by: str = "direction",
     ) -> Self:
         """From a file's header. The columns of ``direction`` are its three axes.
 
         ``slice_offsets_mm``, rising from zero, place the slices of an unevenly spaced stack.
+        ``placed_by`` is the field of the header that gave the axes.
         """
         origin, axes = np.asarray(origin_lps_mm, float), np.asarray(direction, float).reshape(3, 3)
-        _check_header(name, origin, axes, spacing_mm)
+        _check_header(name, origin, spacing_mm)
+        _check_square(name, placed_by, axes, spacing_mm, size)
         offsets_mm = [step * np.arange(n) for step, n in zip(spacing_mm, size, strict=True)]
         if slice_offsets_mm is not None:
             offsets_mm[2] = slice_offsets_mm
@@ -97,8 +101,7 @@ class Geometry:
         if np.abs(rotation - np.eye(3)).max() < 1e-6:
             rotation = np.eye(3)
         else:
-            left, _, right = np.linalg.svd(rotation)
-            rotation = left @ right  # the nearest exact rotation
+            rotation = _nearest_square(rotation)
         x, y, z = (
             _axis(np.sort(start_mm + sign * offsets_mm[stored]), spacing_mm[stored])
             for start_mm, sign, stored in zip(rotation.T @ origin, signs, order, strict=True)
@@ -166,6 +169,12 @@ class Geometry:
         direction = (self.rotation * np.where(flipped, -1.0, 1.0))[:, back] + 0.0
         return origin_lps_mm, direction, self.spacing_mm[back]
 
+    @property
+    def stored_steps_mm(self) -> Floats:
+        """Columns: one step, in LPS, along each of the file's own axes."""
+        _, direction, spacing_mm = self.stored_header()
+        return direction * spacing_mm
+
     def right_handed(self) -> Self:
         """The same voxels, with the slices stored along row x column as DICOM viewers expect."""
         if np.linalg.det(self.stored_header()[1]) > 0:
@@ -174,7 +183,7 @@ class Geometry:
         return replace(self, reversed_axes=tuple(flip != (stored == 2) for flip, stored in pairs))
 
 
-def _check_header(name: str, origin: Floats, axes: Floats, spacing_mm: Sequence[float]) -> None:
+def _check_header(name: str, origin: Floats, spacing_mm: Sequence[float]) -> None:
     if origin.shape != (3,) or not (np.abs(origin) < 1e6).all():
         raise InputError(f"{name}: its origin {origin} is not a position in mm. Export it again.")
     if len(spacing_mm) != 3 or not all(0.01 <= step <= 1000 for step in spacing_mm):
@@ -182,8 +191,29 @@ def _check_header(name: str, origin: Floats, axes: Floats, spacing_mm: Sequence[
             f"{name}: its voxel spacing {tuple(map(float, spacing_mm))} is not three lengths "
             "from 0.01 to 1000 mm. Export it again with its geometry in millimetres."
         )
-    if not (np.abs(axes.T @ axes - np.eye(3)) < SQUARE_WITHIN).all():
-        raise InputError(
-            f"{name}: its axes are not unit vectors at right angles ({axes.T.round(4).tolist()}). "
-            "Resample it to a rectangular grid."
-        )
+
+
+def _nearest_square(axes: Floats) -> Floats:
+    left, _, right = np.linalg.svd(axes)
+    return np.asarray(left @ right, dtype=np.float64)
+
+
+def squaring_shift_mm(axes: Floats, spacing_mm: ArrayLike, size: Sequence[int]) -> float:
+    """How far any voxel moves when its axes become the nearest unit vectors at right angles."""
+    ends_mm = np.multiply(spacing_mm, np.subtract(size, 1))[:, None]
+    corners_mm = ends_mm * np.indices((2, 2, 2)).reshape(3, 8)
+    return float(np.linalg.norm((_nearest_square(axes) - axes) @ corners_mm, axis=0).max())
+
+
+def _check_square(
+    name: str, placed_by: str, axes: Floats, spacing_mm: Sequence[float], size: Sequence[int]
+) -> None:
+    off = np.abs(axes.T @ axes - np.eye(3)).max()
+    if off < SQUARE_WITHIN:
+        return
+    if off < 0.1 and squaring_shift_mm(axes, spacing_mm, size) < SQUARING_VOXELS * min(spacing_mm):
+        return
+    raise InputError(
+        f"{name}: by its {placed_by}, its axes are sheared or scaled, not unit vectors at right "
+        f"angles ({(axes.T.round(4) + 0.0).tolist()}). Resample it to a rectangular grid."
+    )

@@ -1,15 +1,22 @@
 """An image as the readers return it, and where it came from."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydicom import Dataset
 
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Floats
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
+NOTE_KEYS = ("ITK_FileNotes", "descrip", "Comment", "content", "DoseComment", "SeriesDescription")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,12 +38,21 @@ class Volume:
     file_format: str = "mha"
     frame_uid: str | None = None
     tags: Dataset | None = None  # of a DICOM object: those that a result takes over
+    series_uid: str | None = None
+    modality: str | None = None  # as DICOM names it, where the file tells
+    unit: str | None = None  # of the values as stored, where the file tells
+    header: Mapping[str, str] = field(default_factory=dict)  # the file's keys and their texts
     warnings: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
         """What messages call it."""
         return self.provenance.name
+
+    @property
+    def note(self) -> str:
+        """What the file says of itself in words."""
+        return " ".join(filter(None, map(self.header.get, NOTE_KEYS)))
 
     def nearest(self, points_lps_mm: Floats) -> Floats:
         """The value of the voxel that holds each point; NaN outside the image."""

@@ -1,18 +1,23 @@
-"""Opening DICOM files as they are found in practice. Only the tags that are needed get parsed."""
+"""Opening DICOM files as they are found in practice. Only the tags that are needed get parsed.
+
+pydicom is slow to import, so the modules of this folder import it only where they use it.
+"""
+
+from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pydicom
-from pydicom import Dataset, uid
-from pydicom.dataelem import RawDataElement
 
 from comerc.errors import InputError
 from comerc.formats.reading import reading
 from comerc_frozen.stable import Floats
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 PATIENT_TAGS = ("PatientName", "PatientID", "PatientBirthDate", "PatientSex")
 STUDY_TAGS = ("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName")
@@ -21,14 +26,11 @@ DOSE_TAGS = ("DoseType", "DoseSummationType", "ReferencedRTPlanSequence")
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _KINDS = {
     "CT": "a CT image",
+    "MR": "an MR image",
+    "PT": "a PET image",
     "RTDOSE": "an RT Dose",
     "RTSTRUCT": "an RT Structure Set",
     "REG": "a registration",
-}
-_SYNTAX_BY_ENCODING = {
-    (True, True): uid.ImplicitVRLittleEndian,
-    (False, True): uid.ExplicitVRLittleEndian,
-    (False, False): uid.ExplicitVRBigEndian,
 }
 
 
@@ -41,17 +43,22 @@ def is_dicom(path: Path) -> bool:
 
 def open_dataset(path: Path, *, header_only: bool = False) -> Dataset:
     """Parse a file, with or without its preamble and file meta information."""
-    dataset = pydicom.dcmread(path, force=True, stop_before_pixels=header_only)
+    from pydicom import dcmread, uid
+
+    dataset = dcmread(path, force=True, stop_before_pixels=header_only)
     if not header_only and _ends_early(dataset):
         raise InputError(f"{path}: it is cut short. Copy or export it again.")
     if "TransferSyntaxUID" not in dataset.file_meta:
         implicit, little = dataset.original_encoding
-        dataset.file_meta.TransferSyntaxUID = _SYNTAX_BY_ENCODING[bool(implicit), bool(little)]
+        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
     return dataset
 
 
 def _ends_early(dataset: Dataset) -> bool:
     """pydicom takes what there is of a last element, so half the contours could go unnoticed."""
+    from pydicom.dataelem import RawDataElement
+
     last = dataset.get_item(max(dataset.keys()))
     if not isinstance(last, RawDataElement) or last.length == _UNDEFINED_LENGTH:
         return False
@@ -128,6 +135,8 @@ def frame_of(dataset: Dataset, keyword: str = "FrameOfReferenceUID") -> str | No
 
 def inherited_tags(dataset: Dataset) -> Dataset:
     """Patient, study and plan, for a result to take over. Private tags are left behind."""
+    from pydicom import Dataset
+
     tags = Dataset()
     for keyword in (*PATIENT_TAGS, *STUDY_TAGS, *DOSE_TAGS, "StudyInstanceUID"):
         if dataset.get(keyword):

@@ -1,25 +1,28 @@
 """Reading and writing RT Dose (DICOM PS3.3 C.8.8.3)."""
 
+from __future__ import annotations
+
 import hashlib
 import io
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydicom import DataElement, Dataset, FileMetaDataset, config, uid
-from pydicom.datadict import dictionary_VR
-from pydicom.tag import Tag
-from pydicom.valuerep import format_number_as_ds
 
 from comerc.errors import InputError
 from comerc.formats.dicom import common as dicom
-from comerc.formats.reading import MAX_GRID_VOXELS, check_size, provenance_of, reading
+from comerc.formats.dicom.pixels import in_its_word_order, is_lossy, stored_values
+from comerc.formats.reading import MAX_GRID_VOXELS, check_size, provenance_of, reading, remarks_on
 from comerc.space.geometry import EVEN_WITHIN_MM, Geometry
 from comerc.space.image import Image
 from comerc.space.volume import Volume
 from comerc.version import __version__
 from comerc_frozen.stable import Floats
+
+if TYPE_CHECKING:
+    from pydicom import DataElement, Dataset
 
 STORED_MAX = 65_535
 
@@ -37,8 +40,8 @@ def read_rt_dose(path: Path) -> tuple[Volume, str]:
         size.append(int(header.get("NumberOfFrames") or 1))
         check_size(str(path), size, MAX_GRID_VOXELS)
         geometry, warnings = _geometry(path, header, size)
-        (scaling,) = dicom.numbers(header, "DoseGridScaling", path, 1)
-        values = dicom.open_dataset(path).pixel_array.reshape(size[::-1]) * scaling
+        values, remarks = _scaled_values(path)
+        notes = ("DoseComment", "SeriesDescription")
         volume = Volume(
             values=geometry.from_stored_order(values),
             geometry=geometry,
@@ -46,9 +49,35 @@ def read_rt_dose(path: Path) -> tuple[Volume, str]:
             file_format="dicom",
             frame_uid=dicom.frame_of(header),
             tags=dicom.inherited_tags(header),
-            warnings=warnings,
+            modality="RTDOSE",
+            header={keyword: str(header.get(keyword) or "") for keyword in notes},
+            warnings=(*warnings, *remarks_on(path, remarks)),
         )
         return volume, str(header.get("DoseUnits") or "").upper()
+
+
+def _scaled_values(path: Path) -> tuple[Floats, list[str]]:
+    dataset, remarks = dicom.open_dataset(path), []
+    (scaling,) = dicom.numbers(dataset, "DoseGridScaling", path, 1)
+    if scaling <= 0:
+        raise InputError(f"{path}: its DoseGridScaling is {scaling:g}. Export it again.")
+    slope = float(dataset.get("RescaleSlope") or 1)  # some programs repeat the scaling here
+    rescaled = slope != 1 and not np.isclose(slope, scaling, rtol=1e-3, atol=0)
+    if rescaled or float(dataset.get("RescaleIntercept") or 0) or "ModalityLUTSequence" in dataset:
+        raise InputError(
+            f"{path}: beside its DoseGridScaling it has another scale, in RescaleSlope, "
+            "RescaleIntercept or ModalityLUTSequence. Export it with one."
+        )
+    stored = stored_values(dataset, path)
+    if is_lossy(dataset):
+        remarks.append("its doses have been changed by lossy compression.")
+    if stored.itemsize == 4 and not dataset.file_meta.TransferSyntaxUID.is_little_endian:
+        stored, order = in_its_word_order(path, stored, scaling)
+        remarks.append(
+            "programs write big-endian 32-bit doses in two byte orders. It was read with "
+            f"{order}, as the other gives no plausible dose. Check its highest dose."
+        )
+    return stored * scaling, remarks
 
 
 def _geometry(path: Path, header: Dataset, size: list[int]) -> tuple[Geometry, tuple[str, ...]]:
@@ -84,6 +113,7 @@ def _geometry(path: Path, header: Dataset, size: list[int]) -> tuple[Geometry, t
         spacing_mm=(column_mm, row_mm, offsets_mm[1]),
         size=size,
         slice_offsets_mm=offsets_mm[:frames],
+        placed_by="ImageOrientationPatient",
     )
     return geometry, tuple(warnings)
 
@@ -119,19 +149,23 @@ class DoseIdentity:
         return bool(plans) and all(plan.get("ReferencedSOPInstanceUID") for plan in plans)
 
 
-def derived_uid(*parts: str) -> uid.UID:
+def derived_uid(*parts: str) -> str:
     """A UID under the root for UUIDs that is the same whenever its parts are."""
     digest = hashlib.sha256("/".join(parts).encode()).digest()
-    return uid.UID(f"2.25.{int.from_bytes(digest[:16], 'big')}")
+    return f"2.25.{int.from_bytes(digest[:16], 'big')}"
 
 
 def decimal_strings(values: Iterable[float]) -> list[str]:
     """At most 16 characters each, as DICOM demands."""
+    from pydicom.valuerep import format_number_as_ds
+
     return [format_number_as_ds(round(float(value), 10) + 0.0) for value in values]
 
 
 def reference_to(class_uid: str, instance_uid: str) -> Dataset:
     """An item that points to another object."""
+    from pydicom import Dataset
+
     item = Dataset()
     item.ReferencedSOPClassUID, item.ReferencedSOPInstanceUID = class_uid, instance_uid
     return item
@@ -139,6 +173,8 @@ def reference_to(class_uid: str, instance_uid: str) -> Dataset:
 
 def file_bytes(dataset: Dataset) -> bytes:
     """An uncompressed DICOM file with preamble and file meta information."""
+    from pydicom import FileMetaDataset, uid
+
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
     content = io.BytesIO()
@@ -148,6 +184,8 @@ def file_bytes(dataset: Dataset) -> bytes:
 
 def rt_dose_bytes(dose_gy: Image, identity: DoseIdentity, *, key: str, description: str) -> bytes:
     """A fresh 16-bit RT Dose. Its UIDs follow from its voxels and ``key``."""
+    from pydicom import Dataset, dcmread, uid
+
     dataset = Dataset()
     _add_grid(dataset, dose_gy)
     key += hashlib.sha256(dataset.PixelData).hexdigest() + str(dataset.DoseGridScaling)
@@ -178,11 +216,17 @@ def rt_dose_bytes(dose_gy: Image, identity: DoseIdentity, *, key: str, descripti
     if identity.transform != "NONE":
         used = [reference_to(*identity.registration)] if identity.registration else []
         dataset.ReferencedSpatialRegistrationSequence = used
-    return file_bytes(dataset)
+    content = file_bytes(dataset)
+    if dcmread(io.BytesIO(content)).PixelData != dataset.PixelData:
+        raise InputError("The RT Dose did not read back as it was written. Use --format mha.")
+    return content
 
 
 def _inherited(owner: Dataset, keyword: str) -> DataElement:
     """A malformed value is left empty, which DICOM allows, unless it identifies the patient."""
+    from pydicom import DataElement, config
+    from pydicom.datadict import dictionary_VR
+
     text, representation = str(owner.get(keyword, "")), dictionary_VR(keyword)
     mode = config.IGNORE if keyword in ("PatientName", "PatientID") else config.RAISE
     try:
@@ -192,6 +236,8 @@ def _inherited(owner: Dataset, keyword: str) -> DataElement:
 
 
 def _add_grid(dataset: Dataset, dose_gy: Image) -> None:
+    from pydicom.tag import Tag
+
     frames, rows, columns = dose_gy.array_zyx.shape
     if max(rows, columns) > STORED_MAX:
         raise InputError(f"An RT Dose cannot have {columns} x {rows} pixels. Use --format mha.")

@@ -4,11 +4,13 @@ The object's own frame of reference is the registered, or fixed, one; its items 
 moving, frames. A rigid item maps moving to fixed, and a deformable item fixed to moving.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydicom import Dataset
 
 from comerc.errors import InputError
 from comerc.formats.dicom import common as dicom
@@ -19,6 +21,9 @@ from comerc.space.geometry import Geometry, inverse
 from comerc.space.registration import Direction, Registration, field_mapping
 from comerc.space.volume import Provenance, Volume
 from comerc_frozen.stable import Floats
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,9 +1,11 @@
 """RT Structure Sets."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydicom import Dataset
 
 from comerc.errors import InputError
 from comerc.formats.dicom import common as dicom
@@ -13,6 +15,9 @@ from comerc.space.geometry import homogeneous
 from comerc.space.structures import Contours, Slab
 from comerc.space.volume import Provenance
 from comerc_frozen.stable import Floats
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 SAME_PLANE_MM = 0.05
 
