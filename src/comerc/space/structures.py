@@ -1,19 +1,20 @@
-"""Structures from contours or masks, as clouds of points that each stand for a small volume."""
+"""Structures from contours or masks: which points they hold, and clouds of points that fill them."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from comerc.space.displacement import apply_affine
-from comerc.space.volume import Volume
+from comerc.space.geometry import Geometry
+from comerc.space.polygons import GOLDEN, Region
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import Stream, cell_shifts
 from comerc_frozen.stable import Floats
 
 POINTS = 300_000  # about this many a structure
-_GOLDEN = (0.7548776662466927, 0.5698402909980532)  # shifts that spread evenly over a square
 
 
 class Cloud(NamedTuple):
@@ -25,37 +26,55 @@ class Cloud(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Slab:
-    """One plane's polygons, and the heights between which they hold."""
+    """The contours of one plane, and the heights between which they hold."""
 
     lower_mm: float
     upper_mm: float
-    polygons_mm: list[Floats]  # each (2, corners), in the contours' plane
+    region: Region
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Contours:
-    """Each plane's polygons hold for half a slice either way. One inside another is a hole."""
+    """A stack of slabs, in rising order and apart."""
 
     name: str
-    frame_uid: str | None
-    to_lps: Floats  # from the frame whose z is the planes' normal
+    to_lps: Floats  # a rotation, from the frame whose z is the planes' normal
     slabs: list[Slab]
+    on_target: bool = False  # drawn on the target, and not on the dose's anatomy
 
-    def cloud(self) -> Cloud:
+    @property
+    def box_lps_mm(self) -> Floats:
+        """Lower and upper ends (3, 2) of a box around the structure."""
+        x, y = np.hstack([one for slab in self.slabs for one in slab.region.polygons_mm])
+        heights_mm = (self.slabs[0].lower_mm, self.slabs[-1].upper_mm)
+        return box_of(self.to_lps, np.array([(x.min(), x.max()), (y.min(), y.max()), heights_mm]))
+
+    def contains(self, points_lps_mm: Floats) -> Floats:
+        """1 for each of the points (3, ...) that lies inside, and 0 for the others."""
+        points_mm = apply_affine(self.to_lps.T, points_lps_mm.reshape(3, -1))
+        order, shares = np.argsort(points_mm[2], kind="stable"), np.zeros(points_mm.shape[1])
+        faces_mm = [(slab.lower_mm, slab.upper_mm) for slab in self.slabs]
+        ranks = np.searchsorted(points_mm[2, order], faces_mm)
+        for slab, (first, last) in zip(self.slabs, ranks, strict=True):
+            if first < last:
+                shares[order[first:last]] = slab.region.contains(points_mm[:2, order[first:last]])
+        return shares.reshape(points_lps_mm.shape[1:])
+
+    def cloud(self, points: int = POINTS) -> Cloud:
         """A lattice in thin layers, each shifted so that no row of points follows an edge."""
         boxes_mm3 = sum(
-            np.ptp(np.hstack(slab.polygons_mm), axis=1).prod() * (slab.upper_mm - slab.lower_mm)
+            np.ptp(np.hstack(slab.region.polygons_mm), axis=1).prod()
+            * (slab.upper_mm - slab.lower_mm)
             for slab in self.slabs
         )
-        step_mm = max(math.cbrt(boxes_mm3 / (2 * POINTS)), 0.02)
+        step_mm = max(math.cbrt(boxes_mm3 / (2 * points)), 0.02)
         points_mm: list[Floats] = []
         volumes_mm3: list[Floats] = []
         for slab in self.slabs:
             layers = math.ceil((slab.upper_mm - slab.lower_mm) / step_mm)
             height_mm = (slab.upper_mm - slab.lower_mm) / layers
             for layer in range(layers):
-                shift = np.multiply(_GOLDEN, len(points_mm) + 1) % 1
-                x, y = _lattice_inside(slab.polygons_mm, step_mm, shift)
+                x, y = slab.region.lattice_mm(step_mm, GOLDEN * (len(points_mm) + 1) % 1)
                 z = slab.lower_mm + height_mm * (layer + cell_shifts("layer", x.size)[0])
                 points_mm.append(np.stack([x, y, z]))
                 volumes_mm3.append(np.full(x.size, step_mm * step_mm * height_mm))
@@ -63,48 +82,65 @@ class Contours:
         return Cloud(points_lps_mm, np.concatenate(volumes_mm3) / MM3_PER_CM3)
 
 
-def _lattice_inside(polygons_mm: list[Floats], step_mm: float, shift: Floats) -> Floats:
-    """Lattice points with an odd number of edges to their left, shape (2, n)."""
-    start = np.hstack(polygons_mm) / step_mm - shift[:, None]
-    end = np.hstack([np.roll(polygon, -1, axis=1) for polygon in polygons_mm])
-    end = end / step_mm - shift[:, None]
-    rows = np.arange(np.ceil(start[1].min()), start[1].max())
-    row, edge = np.nonzero((start[1] <= rows[:, None]) != (end[1] <= rows[:, None]))
-    along = (rows[row] - start[1, edge]) / (end[1, edge] - start[1, edge])
-    crossings = start[0, edge] + along * (end[0, edge] - start[0, edge])
-    order = np.lexsort((crossings, row))  # every row has an even number, so they pair up
-    enter, leave = np.ceil(crossings[order]).reshape(-1, 2).T
-    lengths = (leave - enter).astype(np.int64)
-    columns = np.repeat(enter - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-    lattice = np.stack([columns, np.repeat(rows[row[order][::2]], lengths)])
-    inside_mm: Floats = (lattice + shift[:, None]) * step_mm
-    return inside_mm
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Mask:
-    """The voxels of one label, or without a label each voxel's share from 0 to 1."""
+    """Each voxel's share from 0 to 1, within the smallest window of an image that holds them all."""
 
     name: str
-    image: Volume
-    label: float | None
+    geometry: Geometry
+    first: tuple[int, ...]  # the window's first voxel
+    shares: NDArray[Any]
+    on_target: bool = False  # drawn on the target, and not on the dose's anatomy
 
-    def cloud(self) -> Cloud:
+    @classmethod
+    def cropped(cls, name: str, geometry: Geometry, shares: NDArray[Any]) -> Self:
+        """From the shares of a whole image, not all of them zero."""
+        used = [np.flatnonzero(shares.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        window = shares[tuple(slice(along[0], along[-1] + 1) for along in used)].copy()
+        first = tuple(int(along[0]) for along in used)
+        return cls(name=name, geometry=geometry, first=first, shares=window)
+
+    @property
+    def box_lps_mm(self) -> Floats:
+        """Lower and upper ends (3, 2) of a box around the structure."""
+        spans = zip(self.geometry.grid.axes, self.first, self.shares.shape, strict=True)
+        ends_mm = [axis.edges_mm[[first, first + count]] for axis, first, count in spans]
+        return box_of(self.geometry.to_lps, np.array(ends_mm))
+
+    def contains(self, points_lps_mm: Floats) -> Floats:
+        """The share of the voxel that holds each of the points (3, ...)."""
+        points_mm = self.geometry.to_grid_mm(points_lps_mm.reshape(3, -1))
+        along = zip(self.geometry.grid.axes, points_mm, self.first, strict=True)
+        index = np.array([axis.cell_number(at_mm) - first for axis, at_mm, first in along])
+        inside = ((index >= 0) & (index < np.array(self.shares.shape)[:, None])).all(axis=0)
+        shares = np.zeros(inside.size)
+        shares[inside] = self.shares[tuple(index[:, inside].astype(np.int64))]
+        return shares.reshape(points_lps_mm.shape[1:])
+
+    def cloud(self, points: int = POINTS) -> Cloud:
         """Seeded points in every voxel; in a seeded choice of voxels if there are very many."""
-        values, geometry = self.image.values, self.image.geometry
-        cells = np.flatnonzero(values if self.label is None else values == self.label)
+        cells, grid = np.flatnonzero(self.shares), self.geometry.grid
         voxels = cells.size
-        if voxels > POINTS:
-            strata = np.arange(POINTS) + Stream("voxels").uniforms((0, 1), POINTS)
-            cells = cells[(strata * (voxels / POINTS)).astype(np.int64).clip(max=voxels - 1)]
+        if voxels > points:
+            strata = np.arange(points) + Stream("voxels").uniforms((0, 1), points)
+            cells = cells[(strata * (voxels / points)).astype(np.int64).clip(max=voxels - 1)]
+            copies = 1
         else:
-            cells = np.repeat(cells, POINTS // voxels)
-        lower_mm, widths_mm = geometry.grid.boxes_mm(cells)
-        points_mm = lower_mm + widths_mm * cell_shifts("mask", cells.size)
-        volumes_cm3 = widths_mm.prod(axis=0) * (voxels / cells.size / MM3_PER_CM3)
-        if self.label is None:
-            volumes_cm3 *= values[np.unravel_index(cells, values.shape)]
-        return Cloud(apply_affine(geometry.to_lps, points_mm), volumes_cm3)
+            copies = points // voxels
+        index = np.unravel_index(cells, self.shares.shape)
+        in_image = np.ravel_multi_index(tuple(map(np.add, index, self.first)), grid.shape)
+        lower_mm, widths_mm = (one.repeat(copies, axis=1) for one in grid.boxes_mm(in_image))
+        count = cells.size * copies
+        points_mm = lower_mm + widths_mm * cell_shifts("mask", count)
+        volumes_cm3 = widths_mm.prod(axis=0) * (voxels / count / MM3_PER_CM3)
+        volumes_cm3 *= self.shares[index].repeat(copies)
+        return Cloud(apply_affine(self.geometry.to_lps, points_mm), volumes_cm3)
 
 
 Structure: TypeAlias = Contours | Mask
+
+
+def box_of(to_lps: Floats, ends_mm: Floats) -> Floats:
+    """The box in LPS around a box of another frame. Both are lower and upper ends, (3, 2)."""
+    corners_mm = apply_affine(to_lps, np.reshape(np.meshgrid(*ends_mm), (3, 8)))
+    return np.column_stack([corners_mm.min(axis=1), corners_mm.max(axis=1)])

@@ -1,0 +1,66 @@
+"""Images made small enough to be held in a page."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PARTS_BYTES = 4_500_000  # for all the parts of a sum together
+MAX_SHOWN_PARTS = 100
+MAX_VOXELS = 4_000_000  # of one image in the reader's browser
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Packed:
+    """Whole numbers from 0 to ``levels``, each ``top / levels``, in blocks of ``block`` voxels a side.
+
+    The numbers are indexed [x, y, z]. ``data`` is the zlib stream of their differences in that
+    order, modulo 256, or modulo 65536 with all the low bytes before the high ones.
+    """
+
+    shape: tuple[int, ...]
+    block: int
+    levels: int
+    top: float
+    data: bytes
+
+
+def pack(
+    values: NDArray[Any], *, limit_bytes: int, levels: int = 255, upwards: bool = False
+) -> Packed:
+    """Values from zero up, in the smallest blocks that keep within the limit.
+
+    A block shows its mean. With ``upwards`` it shows its greatest value, rounded up, so that a
+    bound is never drawn lower than it is.
+    """
+    top = float(values.max()) or 1.0
+    block = int(np.ceil(np.cbrt(values.size / MAX_VOXELS)))
+    while True:
+        scaled = _in_blocks(values, block, upwards) * (levels / top)
+        numbers = (np.ceil(scaled) if upwards else np.rint(scaled)).clip(0, levels)
+        kind = np.dtype("<u1" if levels < 256 else "<u2")
+        steps = np.diff(numbers.astype(kind).ravel(), prepend=kind.type(0))
+        data = zlib.compress(steps.view(np.uint8).reshape(steps.size, -1).T.tobytes(), 4)
+        if len(data) <= limit_bytes or numbers.size == 1:
+            return Packed(shape=numbers.shape, block=block, levels=levels, top=top, data=data)
+        block = max(block + 1, int(block * np.cbrt(len(data) / limit_bytes)))
+
+
+def pack_part(dose_gy: NDArray[Any], parts: int) -> Packed:
+    """One part's dose [x, y, z], within its share of the room for all of them."""
+    return pack(dose_gy, limit_bytes=PARTS_BYTES // min(parts, MAX_SHOWN_PARTS))
+
+
+def _in_blocks(values: NDArray[Any], block: int, upwards: bool) -> NDArray[Any]:
+    if block == 1:
+        return values
+    for axis, size in enumerate(values.shape):
+        starts = np.arange(0, size, block)
+        if upwards:
+            values = np.maximum.reduceat(values, starts, axis=axis)
+        else:
+            counts = np.diff(starts, append=size).reshape([-1] + [1] * (2 - axis))
+            values = np.add.reduceat(values, starts, axis=axis, dtype=np.float64) / counts
+    return values
