@@ -44,7 +44,9 @@ def contours(dataset, structure=0):
 
 def circle(radius_mm, z_mm, corners=200):
     angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
-    return np.column_stack([radius_mm * np.cos(angles), radius_mm * np.sin(angles), 0 * angles + z_mm])
+    return np.column_stack(
+        [radius_mm * np.cos(angles), radius_mm * np.sin(angles), 0 * angles + z_mm]
+    )
 
 
 def naming_series(dataset, series_uid):
@@ -121,8 +123,12 @@ class TestThickness:
             ([0, 2, 4, 6, 30, 60, 62], 14),
         ],
     )
-    def test_without_slices_planes_reach_halfway_and_parts_stay_apart(self, read, planes_mm, height_mm):
-        assert volumes_mm3(read({"it": [b.square(5, z) for z in planes_mm]})) == near({"it": 100 * height_mm})
+    def test_without_slices_planes_reach_halfway_and_parts_stay_apart(
+        self, read, planes_mm, height_mm
+    ):
+        assert volumes_mm3(read({"it": [b.square(5, z) for z in planes_mm]})) == near(
+            {"it": 100 * height_mm}
+        )
 
     def test_a_structure_of_two_planes_takes_the_spacing_of_its_set(self, read):
         inputs = read({"box": BOX, "nodes": [b.square(5, z) for z in (31, 52)]})
@@ -156,7 +162,9 @@ class TestThickness:
 
     def test_oblique_contours(self, read):
         tilt = b.rotation((1, 0.3, 0), 50)
-        (structure,) = read({"it": [np.array(b.square(5, z)) @ tilt.T for z in (0, 3, 6)]}).structures
+        (structure,) = read(
+            {"it": [np.array(b.square(5, z)) @ tilt.T for z in (0, 3, 6)]}
+        ).structures
         points, volumes = structure.cloud()
         assert volumes.sum() == pytest.approx(0.9, rel=2e-3)
         np.testing.assert_allclose(points.mean(axis=1), tilt @ (-4, 27.5, 3), atol=0.02)
@@ -166,12 +174,20 @@ class TestThickness:
 
 SPOILERS = {
     "empty": lambda item: setattr(item, "ContourSequence", []),
-    "only points": lambda item: setattr(item, "ContourSequence", [b.item(ContourGeometricType="POINT", ContourData=[1, 2, 3])]),
-    "are empty": lambda item: setattr(item, "ContourSequence", [b.item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=0, ContourData=None)]),
+    "only points": lambda item: setattr(
+        item, "ContourSequence", [b.item(ContourGeometricType="POINT", ContourData=[1, 2, 3])]
+    ),
+    "are empty": lambda item: setattr(
+        item,
+        "ContourSequence",
+        [b.item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=0, ContourData=None)],
+    ),
     "three numbers": lambda item: setattr(item.ContourSequence[1], "NumberOfContourPoints", 5),
     "no length": lambda item: setattr(item.ContourSequence[1], "ContourData", ["1e30"] * 12),
     "not known": lambda item: setattr(item.ContourSequence[1], "ContourGeometricType", "SPLINE"),
-    "parallel planes": lambda item: setattr(item.ContourSequence[1], "ContourData", [0, 0, 0, 3, 0, 3, 0, 3, 0]),
+    "parallel planes": lambda item: setattr(
+        item.ContourSequence[1], "ContourData", [0, 0, 0, 3, 0, 3, 0, 3, 0]
+    ),
 }
 
 
@@ -185,7 +201,9 @@ class TestOneBadStructure:
         (warning,) = inputs.warnings
         assert "'bad'" in warning and words in warning
 
-    @pytest.mark.parametrize(("spoiler", "words"), [("empty", "no closed"), ("not known", "SPLINE")])
+    @pytest.mark.parametrize(
+        ("spoiler", "words"), [("empty", "no closed"), ("not known", "SPLINE")]
+    )
     def test_with_no_other_the_set_is_refused(self, read, spoiler, words):
         dataset = b.structure_set({"bad": BOX})
         SPOILERS[spoiler](dataset.ROIContourSequence[0])
@@ -237,7 +255,9 @@ class TestWhichAnatomy:
             (b.FRAME, b.FRAME, None, False, "fits the target too"),
         ],
     )
-    def test_by_frame_and_series(self, read, tmp_path, target_frame, frame, series, on_target, doubt):
+    def test_by_frame_and_series(
+        self, read, tmp_path, target_frame, frame, series, on_target, doubt
+    ):
         dataset = b.structure_set({"it": BOX}, frame)
         inputs = read(
             naming_series(dataset, series) if series else dataset,
@@ -312,7 +332,7 @@ class TestMasks:
         assert np.array_equal(mask.contains(centres_mm), shares)
         points_mm, (lower_mm, upper_mm) = mask.cloud(999).points_lps_mm, mask.box_lps_mm.T
         assert mask.contains(points_mm).all() and not mask.contains(points_mm + 99).any()
-        assert ((lower_mm <= points_mm.T) & (points_mm.T <= upper_mm)).all()
+        assert ((lower_mm <= points_mm.T) & (upper_mm >= points_mm.T)).all()
 
     @pytest.mark.parametrize(
         ("values", "words"),
@@ -346,7 +366,9 @@ class TestMasks:
 
     def test_a_whole_body_map_takes_the_names_in_its_header(self, tmp_path):
         labels = (np.arange(210).reshape(7, 6, 5) % 118).astype(np.uint8)
-        table = "".join(f'<Label Key="{n}" Red="1"><![CDATA[rib <{n}>]]></Label>' for n in range(118))
+        table = "".join(
+            f'<Label Key="{n}" Red="1"><![CDATA[rib <{n}>]]></Label>' for n in range(118)
+        )
         image = nibabel.Nifti1Image(labels, np.diag([2.0, 3, 4, 1]))
         image.header.extensions.append(nibabel.nifti1.Nifti1Extension(0, table.encode()))
         nibabel.save(image, tmp_path / "m.nii.gz")
@@ -354,7 +376,11 @@ class TestMasks:
         assert voxels(tmp_path / "m.nii.gz") == (expected, ())
 
     def test_a_folder_of_masks_of_which_some_are_empty(self, tmp_path):
-        for name, image in (("liver", halves(1, 0)), ("brain", halves(0, 0)), ("rib", halves(0, 1))):
+        for name, image in (
+            ("liver", halves(1, 0)),
+            ("brain", halves(0, 0)),
+            ("rib", halves(0, 1)),
+        ):
             b.write(image, tmp_path / f"{name}.nii.gz")
         found, (warning,) = voxels(tmp_path)
         assert found == {"liver": 90, "rib": 120}

@@ -7,6 +7,7 @@ import numpy as np
 
 from comerc.case.hounsfield import check_ct, is_ct
 from comerc.case.options import Options
+from comerc.case.structures import read_case_structures
 from comerc.errors import InputError
 from comerc.formats import sources
 from comerc.formats.density_curve import (
@@ -15,9 +16,6 @@ from comerc.formats.density_curve import (
     DensityCurve,
     read_density_curve,
 )
-from comerc.formats.dicom import common as dicom
-from comerc.formats.dicom.structure_set import read_structure_set
-from comerc.formats.masks import masks_in
 from comerc.space.geometry import position_text
 from comerc.space.registration import Direction, Registration
 from comerc.space.structures import Structure
@@ -91,16 +89,22 @@ def read_inputs(options: Options) -> Inputs:
     parts = {"dose": dose, "ct" if curve else "density": anatomy, "density_curve": curve}
     read = parts | {"registration": registration, "target": target}
     provenance = {role: part.provenance for role, part in read.items() if part and part.provenance}
-    structures = _read_structures(options, anatomy or dose, dose.name, dose_uid, provenance)
-    return Inputs(
+    inputs = Inputs(
         dose=dose,
         anatomy=anatomy,
         curve=curve,
         registration=registration,
         target=target,
-        structures=structures,
+        structures=(),
         provenance=provenance,
         warnings=(*dict.fromkeys(one for image in images for one in image.warnings), *warnings),
+    )
+    drawn = read_case_structures(options, inputs)
+    return replace(
+        inputs,
+        structures=drawn.structures,
+        provenance=inputs.provenance | drawn.provenance,
+        warnings=(*inputs.warnings, *drawn.warnings),
     )
 
 
@@ -182,29 +186,6 @@ def _read_registration(
                 source, stated, dose_uid=dose_uid, target_uid=target_uid
             )
     return None
-
-
-def _read_structures(
-    options: Options,
-    sliced: Volume,
-    dose_name: str,
-    dose_uid: str | None,
-    provenance: dict[str, Provenance],
-) -> tuple[Structure, ...]:
-    structures: list[Structure] = []
-    if options.structures is not None:
-        path = dicom.find_object(sources.existing(options.structures), "RTSTRUCT")
-        slice_mm = sliced.geometry.spacing_mm[sliced.geometry.stored_axes.index(2)]
-        contours, provenance["structures"] = read_structure_set(path, slice_mm)
-        remedy = "Give the structures drawn on the dose's own CT: the deformation carries them."
-        for structure in contours:
-            _require_one_frame(dose_name, dose_uid, str(path), structure.frame_uid, remedy)
-        structures += contours
-    for number, (name, source) in enumerate(options.masks.items(), 1):
-        image = sources.read_scalar_image(source, "mask")
-        provenance[f"mask_{number}"] = image.provenance
-        structures += masks_in(image, name)
-    return tuple(structures)
 
 
 def _require_one_frame(

@@ -35,6 +35,7 @@ class Options:
     spacing_mm: float | None = None
     structures: FilePath | None = None
     masks: Mapping[str, ImageSource] = field(default_factory=dict)
+    target_masks: Mapping[str, ImageSource] = field(default_factory=dict)
     tolerances_gy: Mapping[str, float] = field(default_factory=dict)
     levels: Sequence[int] | None = None
     reference_points: int | None = None

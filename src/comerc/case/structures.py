@@ -1,4 +1,4 @@
-"""A case's structures: read them, settle which anatomy each was drawn on, and name those left out."""
+"""A case's structures: read them, settle the anatomy of each, and name those left out."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -139,7 +139,9 @@ def _add_structure_set(source: FilePath, sides: list[_Side], found: _Found) -> N
         drawings = [drawing for drawing in read.drawings if drawing.frame_uid == frame_uid]
         side = _side_of(frame_uid, read.series_uids, sides, found.warnings)
         if side is None:
-            known = " and ".join(f"that of {one.title} is {one.frame_uid}" for one in sides if one.frame_uid)
+            known = " and ".join(
+                f"that of {one.title} is {one.frame_uid}" for one in sides if one.frame_uid
+            )
             cause = f"frame of reference is {frame_uid}, but {known}"
             names = _listed(drawing.name for drawing in drawings)
             found.warnings.append(f"Left out: {names}, whose {cause}.")
@@ -182,7 +184,9 @@ def _side_of(
         doubt = "names no series, and its frame of reference fits the target too"
     else:
         return side
-    warnings.append(f"The structure set {doubt}. It is taken as drawn on the anatomy of {side.title}.")
+    warnings.append(
+        f"The structure set {doubt}. It is taken as drawn on the anatomy of {side.title}."
+    )
     return side
 
 
@@ -197,7 +201,9 @@ def _has_gap(contours: Contours) -> bool:
 def _remarks(read: "StructureSet") -> list[str]:
     remarks = []
     if read.empty:
-        remarks.append(f"Left out, as they are empty or only points or lines: {_listed(read.empty)}.")
+        remarks.append(
+            f"Left out, as they are empty or only points or lines: {_listed(read.empty)}."
+        )
     if read.merged:
         remarks.append(
             f"Contours of {_listed(read.merged)} overlap or repeat within a slice. What they share "
@@ -223,7 +229,9 @@ def _with_distinct_names(structures: list[Structure], warnings: list[str]) -> tu
             taken.add(name)
         distinct[name] = replace(one, name=name)
     if renamed := [new for new, old in zip(distinct, structures, strict=True) if new != old.name]:
-        warnings.append(f"Structures share a name, so the later ones are called {_listed(renamed)}.")
+        warnings.append(
+            f"Structures share a name, so the later ones are called {_listed(renamed)}."
+        )
     return tuple(distinct.values())
 
 

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,21 @@ def default_crew(settings: dict[str, Any], work: Path) -> None:
     settings["work"] = settings["work"] or work
     if settings["scheduler"] is None:
         settings["workers"] = settings["workers"] or usable_cores()
+
+
+def masks(flag: str, name: str, anatomy: str) -> _Option:
+    """Structures as images, which reach the command by name."""
+    text = f"A mask, label map, .seg.nrrd or folder of masks on {anatomy}. May be repeated."
+    return click.option(
+        flag, name, type=PATH, metavar="F", multiple=True, callback=_masks, help=text
+    )
+
+
+def _masks(_: click.Context, __: click.Parameter, paths: tuple[Path, ...]) -> dict[str, Path]:
+    """Name each mask after its file, or after its whole path if two files share a name."""
+    stems = [re.sub(r"\.\w+(\.gz)?$", "", path.name) for path in paths]
+    named = zip(stems, paths, strict=True)
+    return {stem if stems.count(stem) == 1 else str(path): path for stem, path in named}
 
 
 def _tolerances(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:

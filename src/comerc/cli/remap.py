@@ -1,6 +1,5 @@
 """``comerc remap``."""
 
-import re
 import sys
 from functools import cache
 from pathlib import Path
@@ -9,20 +8,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from comerc.cli import options as shared
-from comerc.cli.options import PATH, file, number
+from comerc.cli.options import file, number
 from comerc.cli.progress import note, progress
 from comerc.errors import ExitStatus, InputError
 from comerc.executors.local import usable_cores
 
 if TYPE_CHECKING:
     from comerc.methods.outcome import Job
-
-
-def _masks(_: click.Context, __: click.Parameter, paths: tuple[Path, ...]) -> dict[str, Path]:
-    """Name each mask after its file, or after its whole path if two files share a name."""
-    stems = [re.sub(r"\.\w+(\.gz)?$", "", path.name) for path in paths]
-    named = zip(stems, paths, strict=True)
-    return {stem if stems.count(stem) == 1 else str(path): path for stem, path in named}
 
 
 @click.command("remap")
@@ -41,16 +33,9 @@ def _masks(_: click.Context, __: click.Parameter, paths: tuple[Path, ...]) -> di
 @shared.out_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result in that folder.")
 @shared.format_option
-@file("--structures", "An RT Structure Set on the dose's anatomy, for DVHs.")
-@click.option(
-    "--mask",
-    "masks",
-    type=PATH,
-    metavar="F",
-    multiple=True,
-    callback=_masks,
-    help="A structure as a mask or label map on the dose's anatomy. May be repeated.",
-)
+@file("--structures", "An RT Structure Set on the dose's anatomy or the target, for DVHs.")
+@shared.masks("--mask", "masks", "the dose's anatomy")
+@shared.masks("--target-mask", "target_masks", "the target")
 @shared.tolerance_option
 @shared.levels_option
 @shared.calibration_option

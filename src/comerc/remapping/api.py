@@ -32,6 +32,7 @@ def remap(
     spacing_mm: float | None = None,
     structures: FilePath | None = None,
     masks: Mapping[str, ImageSource] | None = None,
+    target_masks: Mapping[str, ImageSource] | None = None,
     tolerances_gy: Mapping[str, float] | None = None,
     levels: Sequence[int] | None = None,
     calibration: CalibrationSource | None = None,
@@ -62,8 +63,9 @@ def remap(
         target: Any image with the wanted grid. By default, the dose's spacing over the whole
             deformed dose.
         spacing_mm: Cover the target's region with cubes of this side instead.
-        structures: An RT Structure Set drawn on the dose's anatomy.
-        masks: Further structures, by name.
+        structures: An RT Structure Set drawn on the dose's anatomy or on the target.
+        masks: Further structures on the dose's anatomy, by name.
+        target_masks: The same, drawn on the target.
         tolerances_gy: By endpoint: ``global_rmse``, ``high_gradient_rmse``,
             ``density_gradient_rmse`` or ``max_abs``.
         levels: Those to try in turn. Level L uses L**3 points a voxel in each of two replicates.
@@ -82,7 +84,7 @@ def remap(
     arguments = dict(locals())
     if threads is not None and threads < 1:
         raise InputError(f"threads is {threads}. Give 1 or more.")
-    arguments |= {"masks": masks or {}, "tolerances_gy": tolerances_gy or {}}
+    arguments |= {key: arguments[key] or {} for key in ("masks", "target_masks", "tolerances_gy")}
     given = {one.name: arguments[one.name] for one in fields(Options) if one.name in arguments}
     how = Running(threads or usable_cores(), check, on_progress)
     return run_remap(Options(**given), how, calibration, require_guarantee)

@@ -30,7 +30,7 @@ class Region:
 
     @classmethod
     def drawn(cls, polygons_mm: list[Floats]) -> Self:
-        """As a person means them: only what lies within another is a hole, and a copy is nothing."""
+        """As they are meant: only what lies within another is a hole, and a copy adds nothing."""
         if len(polygons_mm) == 1:
             return cls(polygons_mm)
         areas_mm2 = np.array([_area_mm2(polygon) for polygon in polygons_mm])

@@ -1,4 +1,4 @@
-"""How thick each plane of contours is. A structure set seldom says, so its image's slices decide."""
+"""How thick each plane of contours is. A structure set seldom says, so its image decides."""
 
 from dataclasses import dataclass
 
@@ -74,7 +74,11 @@ def _slices_under(drawing: Drawing, image: Geometry) -> tuple[Ints, Floats, Floa
     axis = image.grid.axes[along]
     # Heights are compared at the contours: a normal that is slightly off tells far from the origin.
     middles_mm = [region.polygons_mm[0].mean(axis=1) for region in drawing.regions]
-    at_mm = image.rotation[:, along] @ drawing.axes @ np.vstack([np.array(middles_mm).T, drawing.heights_mm])
+    at_mm = (
+        image.rotation[:, along]
+        @ drawing.axes
+        @ np.vstack([np.array(middles_mm).T, drawing.heights_mm])
+    )
     slices = axis.cell_number(at_mm).clip(0, axis.cells - 1).astype(np.int64)
     widths_mm = axis.widths_mm[slices]
     # Where the spacing changes, a slice's position is not the middle between its faces.

@@ -1,4 +1,4 @@
-"""Structures from contours or masks: which points they hold, and clouds of points that fill them."""
+"""Structures from contours or masks: which points they hold, and clouds that fill them."""
 
 import math
 from dataclasses import dataclass
@@ -84,7 +84,7 @@ class Contours:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Mask:
-    """Each voxel's share from 0 to 1, within the smallest window of an image that holds them all."""
+    """Each voxel's share from 0 to 1, in the smallest window of an image that holds them."""
 
     name: str
     geometry: Geometry

@@ -16,6 +16,7 @@ from comerc.formats.dicom import common as dicom
 from comerc.formats.dicom.pixels import frame_count, is_lossy, stored_values
 from comerc.formats.reading import MAX_IMAGE_VOXELS, check_size, provenance_of, reading, remarks_on
 from comerc.space.geometry import EVEN_WITHIN_MM, Geometry
+from comerc.space.slabs import lone_wide_gaps
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Bools, Floats
 
@@ -36,14 +37,6 @@ class _Slice:
     frame: int
     header: Dataset
     position_lps_mm: Floats
-
-
-def lone_wide_gaps(gaps_mm: Floats) -> Bools:
-    """Gaps half as wide again as those on both sides: a hole, not a change of spacing."""
-    if gaps_mm.size < 2:
-        return np.zeros(gaps_mm.size, dtype=np.bool_)
-    beside_mm = np.pad(gaps_mm, 1)
-    return gaps_mm > 1.5 * np.maximum(beside_mm[:-2], beside_mm[2:])
 
 
 def read_ct(path: Path, modalities: Sequence[str] = ("CT",)) -> Volume:

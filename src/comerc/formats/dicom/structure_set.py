@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pydicom import Dataset
 
 from comerc.errors import InputError
 from comerc.formats.dicom import common as dicom
@@ -14,9 +15,6 @@ from comerc.space.polygons import Region
 from comerc.space.slabs import Drawing
 from comerc.space.volume import Provenance
 from comerc_frozen.stable import Floats
-
-if TYPE_CHECKING:
-    from pydicom import Dataset
 
 SAME_PLANE_MM = 0.05
 MAX_POSITION_MM, MAX_EXTENT_MM = 1e6, 5e3
@@ -157,7 +155,9 @@ def _closed_contour(item: Dataset) -> _Contour | None:
         raise _BadStructureError(f"its ContourGeometricType is {kind!r}, which is not known")
     if (offset_mm := _decimals(item, "ContourOffsetVector")).size == 3:
         corners_mm = corners_mm + offset_mm[:, None]
-    return _Contour(corners_mm, kind == _XOR, _decimals(item, "ContourSlabThickness").max(initial=0))
+    return _Contour(
+        corners_mm, kind == _XOR, _decimals(item, "ContourSlabThickness").max(initial=0)
+    )
 
 
 def _area_vector_mm2(polygon_mm: Floats) -> Floats:
