@@ -5,8 +5,8 @@ import pytest
 import SimpleITK as sitk  # noqa: N813
 
 from comerc.errors import InputError
-from comerc.formats.sources import read_registration
-from comerc.space.registration import Direction, Motion
+from comerc.formats.transforms.chain import read_registration
+from comerc.space.registration import Direction, End, Motion
 from formats import builders as b
 
 POINTS = np.random.default_rng(0).uniform((-8, 22, 37), (0, 33, 49), (40, 3))
@@ -14,7 +14,7 @@ WIDE = {"size": (21, 21, 21), "spacing": (5.0, 5.0, 5.0)}
 
 
 def read(source, stated=Direction.PUSH, dose_uid=None, target_uid=None):
-    return read_registration(source, stated, dose_uid=dose_uid, target_uid=target_uid)
+    return read_registration(source, stated, dose=End(dose_uid), target=End(target_uid))
 
 
 def mapped(registration, points=POINTS):
@@ -116,7 +116,7 @@ def test_transforms_move_points_as_itk_does(tmp_path, name):
     expected = [transform.TransformPoint(point) for point in POINTS.tolist()]
     for source in (tmp_path / name, transform):
         registration = read(source)
-        stated_mm = registration.spline_error_mm or 1e-6
+        stated_mm = registration.resampling_error_mm or 1e-6
         assert np.linalg.norm(mapped(registration) - expected, axis=1).max() <= stated_mm < 0.03
 
 
@@ -146,11 +146,6 @@ def test_unusable_transform_files(tmp_path, content, words):
     (tmp_path / "t.txt").write_text(content)
     with pytest.raises(InputError, match=f"t.txt: .*{words}"):
         read(tmp_path / "t.txt")
-
-
-def test_two_splines_in_a_chain_are_refused():
-    with pytest.raises(InputError, match="only one B-spline"):
-        read(sitk.CompositeTransform([spline(), spline()]))
 
 
 def test_a_deformable_registration_follows_the_standards_equation(tmp_path):

@@ -4,13 +4,16 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 from comerc.formats.text_tables import parse_number
+from comerc.formats.transforms.links import links, located
 
 FILES = ("dose", "ct", "density", "density_curve", "push", "pull", "registration", "target")
+CHAINS = ("push", "pull")  # a cell may list several files
 # A column, and the argument of ``comerc.remap`` that it stands for where that has another name.
 ARGUMENTS = {
     "prescription": "prescription_gy",
@@ -111,6 +114,7 @@ _PARSERS: dict[str, Callable[[str], object]] = {
     "fractions": _fractions,
     "course": str,
     "name": str,
+    "field_units": str.casefold,
 }
 _NUMBERS = ("prescription", "dose_scale", "uniform_density", "spacing", "weight")
 USED = (*FILES, *_NUMBERS, "tolerance", *_PARSERS)
@@ -155,6 +159,8 @@ def parse_cell(heading: Heading, cell: str, folder: Path) -> object:
     Raises:
         ValueError: Its text says what to write instead.
     """
+    if heading.column in CHAINS and not os.path.lexists(cell_path(cell, folder)):
+        return _chain(cell, folder)
     if heading.column in FILES:
         return cell_path(cell, folder)
     if heading.column in _NUMBERS:
@@ -162,6 +168,12 @@ def parse_cell(heading: Heading, cell: str, folder: Path) -> object:
     if heading.column == "tolerance":
         return _tolerances(cell, heading.unit)
     return _PARSERS.get(heading.column, str)(cell)
+
+
+def _chain(cell: str, folder: Path) -> object:
+    names = [name.strip() for name in re.split(r"[;|\n]", cell) if name.strip()] or [cell]
+    chain = [replace(one, source=cell_path(str(one.source), folder)) for one in links(names)]
+    return located(chain, folder)
 
 
 def cell_path(cell: str, folder: Path) -> Path:

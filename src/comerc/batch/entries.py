@@ -9,11 +9,20 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from comerc.batch.columns import ARGUMENTS, FILES, NEVER_USED, USED, heading_of, is_converted
+from comerc.batch.columns import (
+    ARGUMENTS,
+    CHAINS,
+    FILES,
+    NEVER_USED,
+    USED,
+    heading_of,
+    is_converted,
+)
 from comerc.batch.sheet import MAX_LISTED, Place, joined, read_sheet, unknown, unread_numbers
 from comerc.case.options import Options
 from comerc.errors import InputError
 from comerc.formats.sources import FilePath
+from comerc.formats.transforms.links import links, located
 
 Cases: TypeAlias = FilePath | Iterable[Mapping[str, Any]]
 
@@ -35,14 +44,23 @@ class Entry:
     course: str | None
     options: Options
 
+    @property
+    def paths(self) -> list[tuple[str, Path]]:
+        """Each file that the case names, behind its column."""
+        given = (
+            (column, link.source)
+            for column in FILES
+            for link in links(getattr(self.options, column))
+        )
+        return [(column, path) for column, path in given if isinstance(path, Path)]
+
     def fault(self, error: Exception | str) -> str:
         """One of ``remap``'s messages, behind the cell that it is about."""
         message = str(error)
-        paths = {column: getattr(self.options, column) for column in FILES}
         about = [
             (len(path.parts), column)
-            for column, path in paths.items()
-            if isinstance(path, Path) and message.startswith((f"{path}:", f"{path}{os.sep}"))
+            for column, path in self.paths
+            if message.startswith((f"{path}:", f"{path}{os.sep}"))
         ]
         return self.place.fault(message, max(about)[1] if about else _first_flag(message))
 
@@ -158,6 +176,9 @@ def _from_dictionaries(
                 continue
             if column in values and column != "name":
                 raise InputError(place.fault(f"it is given again as {key!r}. Remove one.", column))
-            values[column] = absolute(value) if column in FILES else value
+            if column in CHAINS:
+                values[column] = located(value, Path.cwd())
+            else:
+                values[column] = absolute(value) if column in FILES else value
         yield place, values
     warnings += [text for key, cells in unread.items() for text in unread_numbers(key, cells)]

@@ -4,11 +4,9 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
 
 import numpy as np
 
-from comerc.batch.columns import FILES
 from comerc.batch.crew import Crew, Hand
 from comerc.batch.entries import Entry, listed, places_text
 from comerc.case.identity import case_id, content_digest
@@ -47,10 +45,9 @@ def require_files(entries: Iterable[Entry]) -> None:
     """Name every missing file at once, before a worker is started."""
     faults = []
     for entry in entries:
-        for column in FILES:
+        for column, path in entry.paths:
             try:
-                if isinstance(path := getattr(entry.options, column), Path):
-                    existing(path)
+                existing(path)
             except InputError as error:
                 faults.append(entry.place.fault(str(error), column))
     if faults:

@@ -25,6 +25,7 @@ def case_id(case: Case) -> str:
             "direction": str(inputs.registration.direction) if inputs.registration else None,
             "numbers": [None if number is None else float(number) for number in numbers],
         }
+        | ({} if options.field_units == "mm" else {"field_units": options.field_units})
     )
 
 

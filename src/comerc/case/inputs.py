@@ -16,8 +16,9 @@ from comerc.formats.density_curve import (
     DensityCurve,
     read_density_curve,
 )
+from comerc.formats.transforms.chain import read_registration
 from comerc.space.geometry import position_text
-from comerc.space.registration import Direction, Registration
+from comerc.space.registration import Direction, End, Registration
 from comerc.space.structures import Structure
 from comerc.space.volume import Provenance, Volume
 
@@ -76,7 +77,8 @@ def read_inputs(options: Options) -> Inputs:
     dose_uid = dose.frame_uid or (anatomy.frame_uid if anatomy else None)
 
     target = None if options.target is None else sources.read_target(options.target)
-    registration = _read_registration(options, dose_uid, target.frame_uid if target else None)
+    registration = _read_registration(options, _end(anatomy, dose_uid), _end(target))
+    warnings += registration.warnings if registration else ()
     if target and not registration:
         remedy = "Give the registration between them with --registration, --push or --pull."
         _require_one_frame(dose.name, dose_uid, target.name, target.frame_uid, remedy)
@@ -173,17 +175,21 @@ def _read_anatomy(
     return ct, curve
 
 
-def _read_registration(
-    options: Options, dose_uid: str | None, target_uid: str | None
-) -> Registration | None:
+def _end(image: Volume | None, frame_uid: str | None = None) -> End:
+    if image is None or image.file_format != "dicom":
+        return End(frame_uid)
+    return End(frame_uid or image.frame_uid, image.provenance.files)
+
+
+def _read_registration(options: Options, dose: End, target: End) -> Registration | None:
     for source, stated in (
         (options.push, Direction.PUSH),
         (options.pull, Direction.PULL),
         (options.registration, None),
     ):
         if source is not None:
-            return sources.read_registration(
-                source, stated, dose_uid=dose_uid, target_uid=target_uid
+            return read_registration(
+                source, stated, dose=dose, target=target, in_voxels=options.field_units == "voxels"
             )
     return None
 

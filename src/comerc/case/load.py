@@ -9,14 +9,13 @@ from comerc.case.checks import Findings, Matter
 from comerc.case.density import mean_density
 from comerc.case.inputs import Inputs, read_inputs
 from comerc.case.options import Options
+from comerc.case.resampling import resampling_warnings
 from comerc.errors import InputError
 from comerc.formats.dicom.dose import DoseIdentity
 from comerc.space.displacement import PushField
 from comerc.space.geometry import inverse
-from comerc.space.registration import Direction, Motion
+from comerc.space.registration import MAX_DISPLACEMENT_MM, Direction, Motion
 from comerc_frozen.stable import Bools
-
-MAX_DISPLACEMENT_MM = 1e4  # anything longer is some program's mark for "undefined"
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +66,7 @@ def load_case(options: Options) -> Case:
     if registration and isinstance(stored, PushField):
         field, undefined = _filled(registration.provenance.name, stored)
         motion, nodes_shape = Motion(field, pulls), stored.displacement_mm.shape[1:]
+        findings.warnings += resampling_warnings(registration, field, matter)
     else:
         matrix, undefined = np.asarray(stored), np.zeros((0, 0, 0), dtype=np.bool_)
         motion, nodes_shape = Motion(inverse(matrix) if pulls else matrix), ()

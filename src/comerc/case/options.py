@@ -8,7 +8,8 @@ from numbers import Integral, Real
 
 from comerc.errors import InputError
 from comerc.formats.density_curve import MAX_DENSITY_G_CM3
-from comerc.formats.sources import FilePath, ImageSource, MotionSource
+from comerc.formats.sources import FilePath, ImageSource
+from comerc.formats.transforms.links import FIELD_UNITS, MAX_LINKS, ChainSource, links
 from comerc_frozen.settings import ENDPOINTS, Settings
 
 MAX_LEVEL = 64
@@ -28,8 +29,9 @@ class Options:
     uniform_density_g_cm3: float | None = None
     density_curve: FilePath | None = None
     dose_scale_gy: float | None = None
-    push: MotionSource | None = None
-    pull: MotionSource | None = None
+    push: ChainSource | None = None
+    pull: ChainSource | None = None
+    field_units: str = "mm"
     registration: FilePath | None = None
     target: ImageSource | None = None
     spacing_mm: float | None = None
@@ -49,6 +51,7 @@ class Options:
             )
         if _given(self.push, self.pull, self.registration) > 1:
             raise InputError("Give only one of --push, --pull and --registration.")
+        self._check_chain()
         if self.density_curve is not None and self.ct is None:
             raise InputError("--density-curve converts a CT. Give --ct too, or leave it out.")
         _check_range("--prescription", self.prescription_gy, 1e-6, MAX_PRESCRIPTION_GY, "Gy")
@@ -64,6 +67,17 @@ class Options:
                 raise InputError(f"--tolerance: {endpoint!r} is none of {', '.join(ENDPOINTS)}.")
             _check_range(f"--tolerance {endpoint}", tolerance_gy, 1e-12, MAX_PRESCRIPTION_GY, "Gy")
         self._check_whole_numbers()
+
+    def _check_chain(self) -> None:
+        for flag, chain in (("--push", self.push), ("--pull", self.pull)):
+            if chain is not None and not 1 <= (count := len(links(chain))) <= MAX_LINKS:
+                raise InputError(f"{flag} has {count} transforms. Give from 1 to {MAX_LINKS}.")
+        if self.field_units not in FIELD_UNITS:
+            raise InputError(f"--field-units is {self.field_units!r}. Give mm or voxels.")
+        if self.field_units != "mm" and not _given(self.push, self.pull):
+            raise InputError(
+                "--field-units is for a field. Give --push or --pull, or leave it out."
+            )
 
     def _check_whole_numbers(self) -> None:
         ladder = (Settings().probe_level, *self._levels, MAX_LEVEL + 1)

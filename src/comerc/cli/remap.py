@@ -1,6 +1,7 @@
 """``comerc remap``."""
 
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,13 +9,25 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from comerc.cli import options as shared
-from comerc.cli.options import file, number
+from comerc.cli.options import PATH, file, number
 from comerc.cli.progress import note, progress
 from comerc.errors import ExitStatus, InputError
 from comerc.executors.local import usable_cores
 
 if TYPE_CHECKING:
     from comerc.methods.outcome import Job
+
+
+def _chain(flag: str, text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """An option that may be repeated. Given once, its value is the one path."""
+    return click.option(
+        flag,
+        type=PATH,
+        metavar="F",
+        multiple=True,
+        callback=lambda _, __, paths: paths[0] if len(paths) == 1 else paths or None,
+        help=f"{text} Repeat it for a chain, in the order of antsApplyTransforms; [F,1] inverts.",
+    )
 
 
 @click.command("remap")
@@ -24,8 +37,14 @@ if TYPE_CHECKING:
 @file("--density-curve", "A table of HU and g/cm3, in place of the default curve.")
 @file("--density", "An image in g/cm3, in place of a CT.")
 @number("--uniform-density", "uniform_density_g_cm3", "G_CM3", "One density, in place of a CT.")
-@file("--push", "A field or transform from dose to target (the dose is on the fixed image).")
-@file("--pull", "A field or transform from target to dose (the dose is on the moving image).")
+@_chain("--push", "A field or transform from dose to target (the dose is on the fixed image).")
+@_chain("--pull", "A field or transform from target to dose (the dose is on the moving image).")
+@click.option(
+    "--field-units",
+    type=click.Choice(["mm", "voxels"]),
+    default="mm",
+    help="voxels: a field holds steps along its own index axes. Default: mm.",
+)
 @file("--registration", "A DICOM registration; its frames of reference give the direction.")
 @file("--target", "An image with the wanted grid. Default: the dose's, over the deformed dose.")
 @shared.spacing_option

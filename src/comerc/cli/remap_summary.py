@@ -24,8 +24,8 @@ def _motion_text(job: Job) -> str:
         return "none (regridding only)"
     parts = [f"{registration.kind} ({registration.direction})"]
     parts.append("Jacobian {min:.3g} to {max:.3g}".format(**measured["jacobian"]))
-    if registration.spline_error_mm is not None:
-        parts.append(f"sampled within {registration.spline_error_mm:.2g} mm")
+    if (error_mm := registration.resampling_error_mm) is not None:
+        parts.append(f"resampled to one field, within {error_mm:.2g} mm at probes")
     if residual_mm := measured.get("inversion_residual_mm"):
         parts.append(f"inverted with a residual of at most {residual_mm['max']:.2g} mm")
     return ", ".join(parts)

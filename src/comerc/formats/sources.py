@@ -1,6 +1,5 @@
 """From whatever the user gave (a file, a folder or an object in memory) to the right reader."""
 
-import hashlib
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -14,13 +13,10 @@ from comerc.formats import dose_labels, images
 from comerc.formats.dicom import common as dicom
 from comerc.formats.dicom.ct import IMAGE_MODALITIES, read_ct
 from comerc.formats.dicom.dose import read_rt_dose
-from comerc.formats.dicom.registration import read_dicom_registration
 from comerc.formats.reading import MAX_FIELD_NODES, MAX_GRID_VOXELS, MAX_IMAGE_VOXELS
-from comerc.formats.transforms import from_transform, read_transform, transform_steps
 from comerc.space.geometry import position_text
 from comerc.space.image import Image
-from comerc.space.registration import Direction, Registration, field_mapping
-from comerc.space.volume import Provenance, Volume
+from comerc.space.volume import Volume
 
 FilePath: TypeAlias = str | os.PathLike[str]
 ImageSource: TypeAlias = FilePath | Image | sitk.Image
@@ -116,37 +112,11 @@ def read_target(source: ImageSource) -> Volume:
     return read_ct(path, IMAGE_MODALITIES)
 
 
-def read_registration(
-    source: MotionSource, stated: Direction | None, *, dose_uid: str | None, target_uid: str | None
-) -> Registration:
-    """A DICOM registration, displacement field or ITK transform."""
-    if path := _dicom_path(source):
-        return read_dicom_registration(
-            dicom.find_object(path, "REG"), dose_uid=dose_uid, target_uid=target_uid, stated=stated
-        )
-    path = Path(source) if isinstance(source, str | os.PathLike) else None
-    if stated is None:
-        raise InputError(
-            f"{path or 'the registration'}: only a DICOM registration says which "
-            "image is which. Give it with --pull if the dose is on the moving image of the "
-            "registration, or with --push if it is on the fixed one."
-        )
-    if isinstance(source, sitk.Transform):
-        return from_transform(source, _transform_provenance(source), stated)
-    if path and not images.format_of(path):
-        return read_transform(path, stated)
-    field = _image(source, f"{stated} field", limit=MAX_FIELD_NODES, vector=True)
-    return Registration(
-        mapping=field_mapping(field),
-        direction=stated,
-        provenance=field.provenance,
-        kind="displacement field",
-    )
+def read_field(source: ImageSource, role: str) -> Volume:
+    """A displacement field in mm, LPS."""
+    return _image(source, role, limit=MAX_FIELD_NODES, vector=True)
 
 
-def _transform_provenance(transform: sitk.Transform) -> Provenance:
-    digest = hashlib.sha256()
-    for step in transform_steps(transform):
-        digest.update(step.GetName().encode())
-        digest.update(np.array([*step.GetFixedParameters(), *step.GetParameters()], "<f8").data)
-    return Provenance(name="the transform", sha256=digest.hexdigest())
+def dicom_registration(source: MotionSource) -> Path | None:
+    """The path, if it is of a DICOM file or a folder."""
+    return _dicom_path(source)

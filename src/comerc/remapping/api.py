@@ -10,7 +10,8 @@ from comerc.case.load import load_case
 from comerc.case.options import Options
 from comerc.errors import InputError
 from comerc.executors.local import usable_cores
-from comerc.formats.sources import FilePath, ImageSource, MotionSource
+from comerc.formats.sources import FilePath, ImageSource
+from comerc.formats.transforms.links import ChainSource
 from comerc.methods.choice import prepare
 from comerc.methods.outcome import Job, OnProgress, Running, no_guarantee
 from comerc.remapping.result import Result
@@ -25,8 +26,9 @@ def remap(
     uniform_density_g_cm3: float | None = None,
     density_curve: FilePath | None = None,
     dose_scale_gy: float | None = None,
-    push: MotionSource | None = None,
-    pull: MotionSource | None = None,
+    push: ChainSource | None = None,
+    pull: ChainSource | None = None,
+    field_units: str = "mm",
     registration: FilePath | None = None,
     target: ImageSource | None = None,
     spacing_mm: float | None = None,
@@ -56,9 +58,11 @@ def remap(
         density_curve: A table of HU and g/cm3, in place of the default curve.
         dose_scale_gy: The dose that a value of 1 stands for, such as 0.01 for cGy.
         push: A field or transform from the dose's anatomy to the target's: the dose is on the
-            registration's fixed image.
+            registration's fixed image. A list is a chain, in the order of antsApplyTransforms, and
+            ``"[file,1]"`` is a file's inverse.
         pull: One from the target's anatomy to the dose's, which is inverted: the dose is on the
             moving image.
+        field_units: ``"voxels"`` if fields hold steps along their own index axes, and not mm.
         registration: A DICOM registration, whose frames of reference give the direction.
         target: Any image with the wanted grid. By default, the dose's spacing over the whole
             deformed dose.

@@ -64,7 +64,7 @@ def certificate(outcome: Outcome, structures: tuple[StructureDose, ...]) -> Docu
             for one in structures
         ],
     }
-    return versioned(document, SCHEMA_PATH)
+    return versioned(document | _chain(case), SCHEMA_PATH)
 
 
 def versioned(document: Document, schema_path: Path) -> Document:
@@ -101,8 +101,19 @@ def _registration(case: Case) -> Document | None:
     return {
         "kind": registration.kind,
         "direction": str(registration.direction),
-        "spline_sampling_error_mm": registration.spline_error_mm,
+        "spline_sampling_error_mm": registration.resampling_error_mm,
     }
+
+
+def _chain(case: Case) -> Document:
+    registration = case.inputs.registration
+    if registration is None or not registration.parts:
+        return {}
+    parts = [
+        input_document(part.provenance) | {"kind": part.kind, "inverted": part.inverted}
+        for part in registration.parts
+    ]
+    return {"chain": {"parts": parts, "resampling_error_mm": registration.resampling_error_mm}}
 
 
 def _conservation(totals: Floats, field: Field) -> Document:

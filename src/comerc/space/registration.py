@@ -2,15 +2,21 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from comerc.errors import InputError
 from comerc.space.displacement import PushField, apply_affine, between
 from comerc.space.geometry import Geometry, inverse
 from comerc.space.volume import Provenance, Volume
 from comerc_frozen.counting import Deformation
 from comerc_frozen.deformations import Affine, Chain
-from comerc_frozen.stable import Floats
+from comerc_frozen.stable import Bools, Floats
+
+MAX_DISPLACEMENT_MM = 1e4  # anything longer is some program's mark for "undefined"
 
 
 class Direction(StrEnum):
@@ -18,6 +24,34 @@ class Direction(StrEnum):
 
     PUSH = "push"  # from the dose's anatomy to the target's
     PULL = "pull"  # from the target's anatomy to the dose's
+
+    @property
+    def opposite(self) -> "Direction":
+        """The way that the map's inverse points."""
+        return Direction.PULL if self is Direction.PUSH else Direction.PUSH
+
+
+@dataclass(frozen=True)
+class End:
+    """What is known of the anatomy at one end of a registration."""
+
+    frame_uid: str | None = None
+    files: tuple[Path, ...] = ()  # its images, which a DICOM registration may list
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """One of the sources that a chain was made from."""
+
+    provenance: Provenance
+    kind: str
+    inverted: bool
+
+    @property
+    def label(self) -> str:
+        """Its name without the folder, in ANTs' notation."""
+        name = Path(self.provenance.name).absolute().name
+        return f"[{name},1]" if self.inverted else name
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +66,10 @@ class Registration:
     direction: Direction
     provenance: Provenance
     kind: str  # in words, for the certificate
-    spline_error_mm: float | None = None
+    resampling_error_mm: float | None = None  # the largest at probes; None if the map is exact
+    guessed: Bools | None = None  # the nodes of a resampled chain that left one of its grids
+    parts: tuple[Part, ...] = ()  # of a chain, in the order in which they act
+    warnings: tuple[str, ...] = ()
     target_frame_uid: str | None = None
     sop: tuple[str, str] | None = None  # class and instance of a DICOM registration
 
@@ -75,8 +112,24 @@ class Motion:
 
 def field_mapping(field: Volume) -> PushField:
     """y = x + u(x), with u on the voxel centres of a vector image."""
+    return field_on(field.geometry, field.values)
+
+
+def field_on(geometry: Geometry, displacement_lps_mm: NDArray[Any]) -> PushField:
+    """The same for values that are indexed [component, x, y, z]."""
     return PushField(
         base=np.eye(4),
-        to_node=inverse(field.geometry.index_to_lps),
-        displacement_mm=np.array(field.values, dtype=np.float64, order="C"),
+        to_node=inverse(geometry.index_to_lps),
+        displacement_mm=np.array(displacement_lps_mm, dtype=np.float64, order="C"),
     )
+
+
+def check_matrix(name: Path | str, matrix: Floats) -> Floats:
+    """Refuse a matrix that is not an invertible affine map."""
+    finite = np.isfinite(matrix).all() and np.allclose(matrix[3], (0, 0, 0, 1))
+    if not finite or abs(np.linalg.det(matrix)) < 1e-6:
+        raise InputError(
+            f"{name}: its matrix {matrix.round(4).tolist()} is not an invertible affine map. "
+            "Export the registration again."
+        )
+    return matrix

@@ -1,93 +1,199 @@
-"""DICOM rigid and deformable registrations (PS3.3 C.20.2 and C.20.3).
+"""Which of a DICOM registration's maps joins the dose to the target, and which way round.
 
-The object's own frame of reference is the registered, or fixed, one; its items name the source, or
-moving, frames. A rigid item maps moving to fixed, and a deformable item fixed to moving.
+Frames of reference must agree. Where they leave a choice, as with the phases of a 4-D CT or an item
+that lists images in place of a frame, the images that the items list decide.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pydicom
 
 from comerc.errors import InputError
-from comerc.formats.dicom import common as dicom
-from comerc.formats.reading import MAX_FIELD_NODES, check_size, provenance_of, reading
-from comerc.formats.transforms import check_matrix
-from comerc.space.displacement import PushField, between
-from comerc.space.geometry import Geometry, inverse
-from comerc.space.registration import Direction, Registration, field_mapping
-from comerc.space.volume import Provenance, Volume
-from comerc_frozen.stable import Floats
+from comerc.formats.dicom import common
+from comerc.formats.dicom.registration_items import Side, Way, ways_in
+from comerc.formats.reading import MAX_FIELD_NODES, provenance_of, reading
+from comerc.space.geometry import inverse
+from comerc.space.registration import Direction, End, Registration
 
-if TYPE_CHECKING:
-    from pydicom import Dataset
+MAX_BYTES = 12 * MAX_FIELD_NODES + 40_000_000  # three floats a node, and room for the rest
+_CHUNK_BYTES = 1 << 14  # deflate expands about a thousandfold at most
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Link:
-    """One way to use the object: a map from one of its frames to another."""
+@dataclass(frozen=True, eq=False)
+class _Known:
+    """One end of the registration, whose images are looked up only if an item lists some."""
 
-    fixed_uid: str | None
-    moving_uid: str | None
-    mapping: Floats | PushField
+    end: End
 
-    def ends(self, direction: Direction) -> tuple[str | None, str | None]:
-        """The dose's frame and the target's."""
-        if direction is Direction.PUSH:
-            return self.fixed_uid, self.moving_uid
-        return self.moving_uid, self.fixed_uid
+    @cached_property
+    def image_uids(self) -> frozenset[str]:
+        """Empty unless the end is a series of DICOM images."""
+        uids = set()
+        for path in filter(common.is_dicom, self.end.files):
+            with reading(path, "DICOM"):
+                header = common.open_dataset(path, header_only=True)
+                if header.get("Modality") != "RTDOSE":
+                    uids.add(common.frame_of(header, "SOPInstanceUID"))
+        return frozenset(filter(None, uids))
+
+    def evidence(self, side: Side) -> int:
+        """1 if the side lists its images, -1 if it lists only others, and 0 if that is unknown."""
+        if not (side.image_uids and self.image_uids):
+            return 0
+        return -1 if side.image_uids.isdisjoint(self.image_uids) else 1
+
+    def may_be(self, side: Side) -> bool:
+        """Whether nothing rules the side out."""
+        if side.frame_uid is None and side.image_uids:
+            return self.evidence(side) >= 0
+        return self.end.frame_uid in (None, side.frame_uid)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """A way to use the object with the dose at one of its sides."""
+
+    way: Way
+    direction: Direction
+    ends: tuple[_Known, _Known]  # the dose's and the target's
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        """The dose's and the target's."""
+        way = self.way
+        return (
+            (way.fixed, way.moving) if self.direction is Direction.PUSH else (way.moving, way.fixed)
+        )
+
+    @property
+    def pairs(self) -> list[tuple[_Known, Side]]:
+        """Each end with its side."""
+        return list(zip(self.ends, self.sides, strict=True))
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether an end in a known frame was matched to images that could not be looked up."""
+        return any(
+            end.end.frame_uid and not side.frame_uid and not end.evidence(side)
+            for end, side in self.pairs
+        )
+
+    @property
+    def support(self) -> tuple[int, bool]:
+        """The greater, the better the listed images bear it out."""
+        return sum(end.evidence(side) for end, side in self.pairs), not self.unchecked
+
+    def agrees_with(self, other: "_Fit") -> bool:
+        """Whether both are one matrix into one frame, so that nothing is left to choose."""
+        mine, theirs = self.way.mapping, other.way.mapping
+        if not (isinstance(mine, np.ndarray) and isinstance(theirs, np.ndarray)):
+            return False
+        frames = {self.sides[1].frame_uid, other.sides[1].frame_uid} - {None}
+        theirs = theirs if self.direction is other.direction else inverse(theirs)
+        return len(frames) < 2 and np.allclose(mine, theirs)
 
 
 def read_dicom_registration(
-    path: Path, *, dose_uid: str | None, target_uid: str | None, stated: Direction | None
+    source: Path, stated: Direction | None, *, dose: End, target: End
 ) -> Registration:
-    """Let the frames of reference choose the item and the direction, or test a stated one."""
+    """Let frames and images choose the item and the direction, or test a stated one."""
+    return _read(source, stated, (dose, target), chained=False)[0]
+
+
+def read_dicom_link(
+    source: Path, start: End, stop: End, *, backwards: bool
+) -> tuple[Registration, tuple[str | None, str | None]]:
+    """As one link of a chain; and the frames that it gives for the link's start and stop."""
+    stated = Direction.PULL if backwards else Direction.PUSH
+    registration, (first, second) = _read(source, stated, (start, stop), chained=True)
+    return registration, (first.frame_uid, second.frame_uid)
+
+
+def _read(
+    source: Path, stated: Direction | None, ends: tuple[End, End], *, chained: bool
+) -> tuple[Registration, tuple[Side, Side]]:
+    if source.is_file():
+        _check_bytes(source)  # finding an object's modality parses all of it
+    if (path := common.find_object(source, "REG")) != source:
+        _check_bytes(path)
     with reading(path, "a DICOM registration"):
-        dataset, provenance = dicom.open_dataset(path), provenance_of(path)
+        dataset, provenance = common.open_dataset(path), provenance_of(path)
         deformable = "DeformableRegistrationSequence" in dataset
-        if deformable:
-            links = _deformable_links(path, dataset, provenance)
-        else:
-            links = _rigid_links(path, dataset, between_sources=bool(dose_uid and target_uid))
-        sop = dicom.frame_of(dataset, "SOPClassUID"), dicom.frame_of(dataset, "SOPInstanceUID")
-    link, direction = _choose(path, links, (dose_uid, target_uid), stated)
-    return Registration(
-        mapping=link.mapping,
-        direction=direction,
+        ways = ways_in(path, dataset, between_sources=all(end.frame_uid for end in ends))
+        sop = common.frame_of(dataset, "SOPClassUID"), common.frame_of(dataset, "SOPInstanceUID")
+    fit = _choose(path, ways, (_Known(ends[0]), _Known(ends[1])), stated, chained)
+    registration = Registration(
+        mapping=fit.way.mapping,
+        direction=fit.direction,
         provenance=provenance,
         kind=f"DICOM {'deformable' if deformable else 'rigid'} registration",
-        target_frame_uid=link.ends(direction)[1],
+        target_frame_uid=fit.sides[1].frame_uid,
         sop=(sop[0], sop[1]) if sop[0] and sop[1] else None,
+        warnings=(*fit.way.warnings, *_doubts(path, fit)),
     )
+    return registration, fit.sides
+
+
+def _check_bytes(path: Path) -> None:
+    """A grid lies inside a sequence, which pydicom reads whole. So the limit is on the file."""
+    with reading(path, "a DICOM registration"), path.open("rb") as stream:
+        size = path.stat().st_size
+        if size <= MAX_BYTES and stream.read(132)[128:] == b"DICM":
+            meta = pydicom.filereader.read_dataset(
+                stream, False, True, stop_when=lambda tag, *_: tag.group != 2
+            )
+            if meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
+                size, inflater = 0, zlib.decompressobj(-zlib.MAX_WBITS)
+                while size <= MAX_BYTES and (chunk := stream.read(_CHUNK_BYTES)):
+                    size += len(inflater.decompress(chunk))
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path}: it is past the limit of {MAX_BYTES:,} bytes for a DICOM registration, which "
+            f"is {MAX_FIELD_NODES:,} vectors. Export it on a coarser grid."
+        )
 
 
 def _choose(
-    path: Path, links: list[_Link], known: tuple[str | None, str | None], stated: Direction | None
-) -> tuple[_Link, Direction]:
-    fitting = [
-        (link, direction)
-        for link in links
-        for direction in Direction
-        if all(uid in (None, end) for uid, end in zip(known, link.ends(direction), strict=True))
-    ]
-    joined = "; ".join(f"fixed {link.fixed_uid} and moving {link.moving_uid}" for link in links)
-    if not fitting:
-        roles = zip(("dose", "target"), known, strict=True)
-        frames = " and ".join(f"the {role} is in {uid}" for role, uid in roles if uid)
+    path: Path,
+    ways: list[Way],
+    ends: tuple[_Known, _Known],
+    stated: Direction | None,
+    chained: bool,
+) -> _Fit:
+    fits = [_Fit(way, direction, ends) for way in ways for direction in Direction]
+    fits = [fit for fit in fits if all(end.may_be(side) for end, side in fit.pairs)]
+    joined = "; ".join(f"fixed {way.fixed} and moving {way.moving}" for way in ways[:10])
+    if not fits:
+        roles = ("step before it", "step after it") if chained else ("dose", "target")
+        known = [(role, one.end.frame_uid) for role, one in zip(roles, ends, strict=True)]
+        frames = " and ".join(f"the {role} is in {uid}" for role, uid in known if uid)
+        remedy = "Give the registration between these two images, and a target at its other end."
+        if chained:
+            remedy = "List a --push from the dose to the target, and a --pull the other way."
         raise InputError(
-            f"{path}: it joins the frames of reference {joined}, but {frames}. "
-            "Give the registration between these two images, and a target at its other end."
+            f"{path}: it joins the frames of reference {joined}, but {frames}. {remedy}"
         )
-    chosen = [(link, direction) for link, direction in fitting if stated in (None, direction)]
-    if not chosen:
+    chosen = [fit for fit in fits if stated in (None, fit.direction)]
+    best = max(fits, key=lambda fit: fit.support)
+    if not chosen or (all(fit.unchecked for fit in chosen) and not best.unchecked):
+        if chained:
+            form = path.name if stated is Direction.PULL else f"[{path.name},1]"
+            raise InputError(
+                f"{path}: the frames of reference say that it points the other way than the chain "
+                f"needs. Give it as {form}."
+            )
         raise InputError(
-            f"{path}: the frames of reference say that it must be used as a {fitting[0][1]}, "
+            f"{path}: the frames of reference say that it must be used as a {best.direction}, "
             f"not a {stated}. Give it with --registration."
         )
-    if len({direction for _, direction in chosen}) > 1:
+    most = max(fit.support for fit in chosen)
+    chosen = [fit for fit in chosen if fit.support == most]
+    chosen = [chosen[0], *(fit for fit in chosen[1:] if not fit.agrees_with(chosen[0]))]
+    if len({fit.direction for fit in chosen}) > 1:
         raise InputError(
             f"{path}: the frames of reference ({joined}) do not tell at which end the dose lies. "
             "Give the file with --pull if the dose is on the moving (source) image, or with "
@@ -95,78 +201,22 @@ def _choose(
         )
     if len(chosen) > 1:
         raise InputError(
-            f"{path}: several of its items fit ({joined}). Give a DICOM dose and a DICOM target, "
-            "whose frames of reference pick one, or export the one registration alone."
+            f"{path}: several of its items fit ({joined}). Give a DICOM CT and a DICOM target, "
+            "whose frames of reference and images pick one, or export the one registration alone."
         )
     return chosen[0]
 
 
-def _matrix(path: Path, items: list[Dataset]) -> Floats:
-    """The product of a sequence's matrices, of which the first is applied first."""
-    product = np.eye(4)
-    for item in items:
-        matrix = dicom.numbers(item, "FrameOfReferenceTransformationMatrix", path, 16)
-        product = check_matrix(path, matrix.reshape(4, 4)) @ product
-    return product
-
-
-def _is_identity(link: _Link) -> bool:
-    return isinstance(link.mapping, np.ndarray) and np.allclose(link.mapping, np.eye(4))
-
-
-def _without_own_item(links: list[_Link]) -> list[_Link]:
-    """Drop the identity item that stands for the registered image itself."""
-    others = [
-        link
-        for link in links
-        if not (_is_identity(link) and link.moving_uid in (link.fixed_uid, None))
-    ]
-    return others or links[:1]
-
-
-def _rigid_links(path: Path, dataset: Dataset, *, between_sources: bool) -> list[_Link]:
-    own_uid, links = dicom.frame_of(dataset), []
-    for item in dicom.required(dataset, "RegistrationSequence", path):
-        registration = dicom.required(item, "MatrixRegistrationSequence", path)[0]
-        to_fixed = _matrix(path, dicom.required(registration, "MatrixSequence", path))
-        links.append((dicom.frame_of(item), to_fixed))
-    direct = [_Link(fixed_uid=own_uid, moving_uid=uid, mapping=inverse(m)) for uid, m in links]
-    sources = [(uid, matrix) for uid, matrix in links if between_sources and uid != own_uid]
-    return _without_own_item(direct) + [
-        _Link(fixed_uid=fixed_uid, moving_uid=moving_uid, mapping=inverse(moving) @ fixed)
-        for index, (fixed_uid, fixed) in enumerate(sources)
-        for moving_uid, moving in sources[index + 1 :]
-    ]
-
-
-def _deformable_links(path: Path, dataset: Dataset, provenance: Provenance) -> list[_Link]:
-    """x_moving = Post (Pre x + d(x)), with the grid of d in the registered frame (C.20.3.1.1)."""
-    byte_order = "<" if dataset.original_encoding[1] else ">"
-    links = []
-    for item in dicom.required(dataset, "DeformableRegistrationSequence", path):
-        pre = _matrix(path, item.get("PreDeformationMatrixRegistrationSequence") or [])
-        post = _matrix(path, item.get("PostDeformationMatrixRegistrationSequence") or [])
-        mapping: Floats | PushField = post @ pre
-        if grids := item.get("DeformableRegistrationGridSequence"):
-            field = field_mapping(_vector_grid(path, grids[0], byte_order, provenance))
-            mapping = between(np.eye(4), replace(field, base=pre), post)
-        moving_uid = dicom.frame_of(item, "SourceFrameOfReferenceUID")
-        links.append(
-            _Link(fixed_uid=dicom.frame_of(dataset), moving_uid=moving_uid, mapping=mapping)
-        )
-    return _without_own_item(links)
-
-
-def _vector_grid(path: Path, grid: Dataset, byte_order: str, provenance: Provenance) -> Volume:
-    size = [int(count) for count in dicom.numbers(grid, "GridDimensions", path, 3)]
-    check_size(str(path), size, MAX_FIELD_NODES)
-    geometry = Geometry.from_stored(
-        str(path),
-        origin_lps_mm=dicom.numbers(grid, "ImagePositionPatient", path, 3),
-        direction=dicom.direction_of(grid, path),
-        spacing_mm=dicom.numbers(grid, "GridResolution", path, 3).tolist(),
-        size=size,
-    )
-    vectors_mm = np.frombuffer(dicom.required(grid, "VectorGridData", path), byte_order + "f4")
-    values = geometry.from_stored_order(vectors_mm.reshape(*size[::-1], 3))
-    return Volume(values=values, geometry=geometry, provenance=provenance)
+def _doubts(path: Path, fit: _Fit) -> list[str]:
+    if any(end.evidence(side) < 0 for end, side in fit.pairs):
+        return [
+            f"The ReferencedImageSequence of {path.name} lists other images than the CT or target "
+            "at that end of it. Check that it is the registration of these two, and --push against "
+            "--pull."
+        ]
+    if fit.unchecked:
+        return [
+            f"{path.name} names its source by a ReferencedImageSequence alone. Without those DICOM "
+            "images as the CT or target, it could not be checked that it belongs to them."
+        ]
+    return []

@@ -1,0 +1,1 @@
+"""Registrations as their programs write them. ``chain.read_registration`` is the way in."""

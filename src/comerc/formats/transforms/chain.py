@@ -1,0 +1,227 @@
+"""From the sources of a chain to one Registration."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk  # noqa: N813
+
+from comerc.errors import InputError
+from comerc.formats import images, sources
+from comerc.formats.reading import MAX_FIELD_NODES, reading
+from comerc.formats.transforms import elastix_files, itk_files, minc, plastimatch
+from comerc.formats.transforms.companions import companion_warnings
+from comerc.formats.transforms.elastix import read_elastix
+from comerc.formats.transforms.itk_classes import from_transform
+from comerc.formats.transforms.links import ChainSource, Link, links
+from comerc.formats.transforms.stored import Stored, read_text
+from comerc.space.chains import inverted, reduce_chain
+from comerc.space.registration import Direction, End, Part, Registration, field_mapping
+from comerc.space.volume import Provenance, Volume
+
+UNKNOWN = End()
+_KINDS = "a displacement field (MHA, NRRD, NIfTI) or a transform of ITK, elastix or Plastimatch"
+_BARE_MATRIX = re.compile(r"(#.*\n|\s)*([-+.\deE]+[\s,]+){11,15}[-+.\deE]+\s*")
+
+
+def read_registration(
+    given: ChainSource,
+    stated: Direction | None,
+    *,
+    dose: End = UNKNOWN,
+    target: End = UNKNOWN,
+    in_voxels: bool = False,
+) -> Registration:
+    """Fields, transforms and DICOM registrations, of which the first acts first on a point.
+
+    Args:
+        given: One source or several.
+        stated: None lets the frames of reference decide, which only one DICOM object can.
+        dose: What is known of the dose's anatomy.
+        target: The same of the target's.
+        in_voxels: Whether images hold steps along their own index axes, and not millimetres.
+    """
+    chain = links(given)
+    if in_voxels and not any(map(_is_image, chain)):
+        raise InputError(
+            "--field-units voxels is for a displacement field in an image (MHA, NRRD, NIfTI), and "
+            "none is given. Leave it out: transforms and DICOM registrations are in mm."
+        )
+    first = chain[0]
+    if (
+        len(chain) == 1
+        and not first.inverted
+        and (path := sources.dicom_registration(first.source))
+    ):
+        return _read_dicom(path, stated, dose, target)
+    if stated is None:
+        raise InputError(
+            f"{first.path or 'the registration'}: only one DICOM registration says which "
+            "image is which. Give it with --pull if the dose is on the moving image of the "
+            "registration, or with --push if it is on the fixed one."
+        )
+    here, last = (dose, target) if stated is Direction.PUSH else (target, dose)
+    parts, frames = [], []
+    for link in chain:
+        if path := sources.dicom_registration(link.source):
+            there = last if link is chain[-1] else UNKNOWN
+            part, ends = _dicom_link(path, link, here, there)
+        else:
+            direction = stated.opposite if link.inverted else stated
+            part, ends = _read_link(link, direction, in_voxels), (None, None)
+        parts.append(part)
+        frames += ends
+        here = End(frame_uid=ends[1])
+    registration = _joined(chain, parts, stated)
+    return replace(registration, target_frame_uid=frames[-1 if stated is Direction.PUSH else 0])
+
+
+def _joined(chain: Sequence[Link], parts: Sequence[Stored], stated: Direction) -> Registration:
+    pairs = list(zip(chain, parts, strict=True))
+    listed = tuple(
+        Part(provenance=part.provenance, kind=part.kind, inverted=link.inverted)
+        for link, part in pairs
+    )
+    plain = len(chain) == 1 and not chain[0].inverted
+    provenance = parts[0].provenance if plain else _chain_provenance(listed)
+    steps = [
+        step
+        for link, part in pairs
+        for step in (inverted(part.steps) if link.inverted else part.steps)
+    ]
+    warnings = [*_repeats(parts), *companion_warnings(chain, provenance.files)]
+    reduced = reduce_chain(provenance.name, steps)
+    kind = " then ".join(f"inverse of {one.kind}" if one.inverted else one.kind for one in listed)
+    return Registration(
+        mapping=reduced.mapping,
+        direction=stated.opposite if reduced.backwards else stated,
+        provenance=provenance,
+        kind=f"{kind}, a {stated} by an inverse, used forwards" if reduced.backwards else kind,
+        resampling_error_mm=reduced.error_mm,
+        guessed=reduced.guessed,
+        parts=() if plain else listed,
+        warnings=(*(warning for part in parts for warning in part.warnings), *warnings),
+    )
+
+
+def _chain_provenance(parts: Sequence[Part]) -> Provenance:
+    """Digest the parts' digests in order, one a line, an inverse's behind a minus."""
+    listing = "".join(f"{'-' * part.inverted}{part.provenance.sha256}\n" for part in parts)
+    return Provenance(
+        name=" + ".join(part.label for part in parts),
+        sha256=hashlib.sha256(listing.encode()).hexdigest(),
+        files=tuple(path for part in parts for path in part.provenance.files),
+    )
+
+
+def _repeats(parts: Sequence[Stored]) -> list[str]:
+    """Refuse a file that is given beside one that names it; warn of one that is given twice."""
+    warnings, seen = [], dict[Path, Stored]()
+    for part in parts:
+        for path in dict.fromkeys(one.resolve() for one in part.provenance.files):
+            if path in seen and seen[path].provenance.sha256 != part.provenance.sha256:
+                raise InputError(
+                    f"{path}: it would count twice, since both {seen[path].provenance.name} and "
+                    f"{part.provenance.name} lead to it. Give only elastix's last file: it names "
+                    "the others."
+                )
+            if path in seen:
+                warnings.append(f"{path.name} stands twice in the chain, and was used twice.")
+            seen[path] = part
+    return warnings[:1]
+
+
+def _read_dicom(path: Path, stated: Direction | None, dose: End, target: End) -> Registration:
+    from comerc.formats.dicom.registration import read_dicom_registration
+
+    return read_dicom_registration(path, stated, dose=dose, target=target)
+
+
+def _dicom_link(
+    path: Path, link: Link, here: End, there: End
+) -> tuple[Stored, tuple[str | None, str | None]]:
+    """A DICOM object as a link from one end to the next, and the frames that it gives for them."""
+    from comerc.formats.dicom.registration import read_dicom_link
+
+    stored, frames = read_dicom_link(path, here, there, backwards=link.inverted)
+    part = Stored(
+        steps=[stored.mapping],
+        kind=stored.kind,
+        provenance=stored.provenance,
+        warnings=stored.warnings,
+    )
+    return part, frames
+
+
+def _is_image(link: Link) -> bool:
+    if link.path:
+        return bool(images.format_of(link.path))
+    return not isinstance(link.source, sitk.Transform)
+
+
+def _read_link(link: Link, direction: Direction, in_voxels: bool) -> Stored:
+    if isinstance(link.source, sitk.Transform):
+        return from_transform(link.source)
+    if link.path and not _is_image(link):
+        with reading(link.path, _KINDS):
+            return itk_files.read_binary_transform(link.path) or _read_text(link.path)
+    role = f"{direction} field"
+    field = _in_voxels(link, role) if in_voxels else _in_mm(link.source, role)
+    if direction is Direction.PULL:
+        images.require_pull_allowed(field)
+    return Stored(
+        steps=[field_mapping(field)],
+        kind="displacement field in voxels" if in_voxels else "displacement field",
+        provenance=field.provenance,
+        warnings=field.warnings,
+    )
+
+
+def _in_mm(source: sources.ImageSource, role: str = "displacement field") -> Volume:
+    return sources.read_field(source, role)
+
+
+def _in_voxels(link: Link, role: str) -> Volume:
+    """Component a is a number of steps along the file's own index a."""
+    if link.path and (file_format := images.format_of(link.path)):
+        field = images.read_components(link.path, file_format, limit=MAX_FIELD_NODES)
+    else:
+        field = _in_mm(link.source, role)
+    if field.values.shape[:-3] != (3,):
+        raise InputError(
+            f"{field.name}: it does not have three values a voxel, so it is no displacement field. "
+            "Save the field with the shape (x, y, z, 3)."
+        )
+    if field.unit:
+        raise InputError(
+            f"{field.name}: its header says that its values are in {field.unit}. "
+            "Leave out --field-units voxels."
+        )
+    i, j, k = np.asarray(field.values, dtype=np.float64)
+    steps_mm = field.geometry.stored_steps_mm
+    return replace(field, values=np.stack([a * i + b * j + c * k for a, b, c in steps_mm]))
+
+
+def _read_text(path: Path) -> Stored:
+    """Known by any line of it, and not by its name or its first line."""
+    text = read_text(path)
+    if plastimatch.SIGN.search(text):
+        return plastimatch.read_plastimatch(path, text)
+    if minc.SIGN.search(text):
+        return minc.read_minc(path, text)
+    if itk_files.TEXT_SIGN.search(text):
+        return itk_files.read_text_transform(path, text)
+    if elastix_files.SIGN.search(text):
+        return read_elastix(path, text, _in_mm)
+    if len(text) < 2000 and _BARE_MATRIX.fullmatch(text):
+        raise InputError(
+            f"{path}: it is a bare matrix, which does not say whether it is in LPS, RAS or voxels "
+            "(FSL, NiftyReg and Greedy differ). Convert it to an ITK transform."
+        )
+    raise InputError(
+        f"{path}: cannot be read as {_KINDS}. It is damaged, cut short or of another kind: export "
+        "or copy it again."
+    )

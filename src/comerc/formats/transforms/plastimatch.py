@@ -1,0 +1,56 @@
+"""Plastimatch's own B-spline file: a header of ``key = values``, then one coefficient a line."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from comerc.errors import InputError
+from comerc.formats.reading import provenance_of
+from comerc.formats.transforms.stored import (
+    Stored,
+    check_count,
+    cut_short,
+    grid_size,
+    numbers_in,
+    spline_from,
+    unfinished_line,
+)
+
+SIGN = re.compile(r"^[ \t]*MGH_GPUIT_BSP.*", re.MULTILINE)
+_LINE = re.compile(r"\s*(\w+)[ \t]*=(.*)")
+_TRIPLES = ("img_origin", "img_spacing", "img_dim", "roi_offset", "roi_dim", "vox_per_rgn")
+
+
+def read_plastimatch(path: Path, text: str) -> Stored:
+    """The knots lie ``vox_per_rgn`` voxels apart, from one spacing before ``roi_offset``."""
+    header, position = {}, next(SIGN.finditer(text)).end()
+    while line := _LINE.match(text, position):
+        key, position = line[1], line.end()
+        if key in header or key not in (*_TRIPLES, "direction_cosines"):
+            raise InputError(
+                f"{path}: its line {key[:40]} is unknown or repeated. Export it again."
+            )
+        header[key] = numbers_in(path, key, line[2])
+        check_count(path, f"values of {key}", header[key].size, 3 if key in _TRIPLES else 9)
+    if missing := [key for key in _TRIPLES if key not in header]:
+        raise cut_short(path, f"it has no {missing[0]}")
+    direction = header.get("direction_cosines", np.eye(3)).reshape(3, 3)  # absent before 2012
+    voxels, voxel_mm = header["vox_per_rgn"], header["img_spacing"]
+    if not (voxels >= 1).all():
+        raise InputError(f"{path}: its vox_per_rgn is {voxels}. Export it again.")
+    spline = spline_from(
+        path,
+        numbers_in(path, "list of coefficients", text[position:]),
+        size=grid_size(path, np.ceil(header["roi_dim"] / voxels) + 3),
+        origin_lps_mm=header["img_origin"]
+        + direction @ ((header["roi_offset"] - voxels) * voxel_mm),
+        spacing_mm=voxels * voxel_mm,
+        direction=direction,
+    )
+    return Stored(
+        steps=[spline],
+        kind="Plastimatch B-spline",
+        provenance=provenance_of(path),
+        warnings=unfinished_line(path, text),
+    )
