@@ -14,27 +14,25 @@ from comerc.files import write_atomically
 
 @click.command("example")
 @click.argument("folder", metavar="DIR", type=OUTPUT)
-def command(folder: Path) -> None:
-    """Write a small synthetic DICOM case into DIR, and print the command that remaps it.
+@click.option(
+    "--reirradiation", is_flag=True, help="Two courses on different anatomies, to add as EQD2."
+)
+def command(folder: Path, reirradiation: bool) -> None:
+    """Write a small synthetic DICOM case into DIR, and print the command to run on it.
 
-    DIR must be new or empty. The case has two CT series, a dose, structures and a deformable
-    registration.
+    DIR must be new or empty. The default case is a lung dose to remap from inhale to exhale. Each
+    has two CT series, structures and a deformable registration.
     """
-    from comerc.examples.lung import PRESCRIPTION_GY, example_files
+    from comerc.examples import lung
+    from comerc.examples import reirradiation as two_courses
 
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: it exists and is not an empty folder. Give a new name.")
-    for name, content in list(example_files()):
+    example = two_courses if reirradiation else lung
+    for name, content in list(example.files()):
         write_atomically(folder / name, content)
-    paths = {
-        "--dose": "dose.dcm",
-        "--ct": "ct_inhale",
-        "--registration": "registration.dcm",
-        "--target": "ct_exhale",
-        "--structures": "structures.dcm",
-        "--out": "result",
-    }
-    words = ["comerc", "remap", "--prescription", str(PRESCRIPTION_GY)]
-    words += [word for flag, name in paths.items() for word in (flag, str(folder / name))]
-    click.echo(f"Wrote a synthetic lung case to {folder}. Remap its dose to exhale with:", err=True)
+    # As an argument, a relative path that starts with a dash would be taken for an option.
+    place = folder.absolute() if str(folder).startswith("-") else folder
+    words = list(map(str, example.command(place)))
+    click.echo(example.INVITATION.format(folder=folder), err=True)
     click.echo(subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words))

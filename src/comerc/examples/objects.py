@@ -1,0 +1,191 @@
+"""The DICOM files of a synthetic patient. Each ``scan`` has its own frame of reference."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from pydicom import Dataset, uid
+
+from comerc.examples.phantom import Lattice, Organ
+from comerc.formats.dicom.common import PATIENT_TAGS, STUDY_TAGS
+from comerc.formats.dicom.dose import (
+    DoseIdentity,
+    decimal_strings,
+    derived_uid,
+    file_bytes,
+    reference_to,
+    rt_dose_bytes,
+)
+from comerc.space.image import Image
+from comerc_frozen.stable import Floats
+
+_STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"  # by which structure sets refer to a study
+
+
+def ct_files(folder: str, scan: str, ct: Lattice, values_hu: Floats) -> Iterator[tuple[str, bytes]]:
+    """The path and content of each slice."""
+    for index, plane_hu in enumerate(values_hu):
+        yield f"{folder}/slice_{index + 1:02}.dcm", file_bytes(_ct_slice(scan, ct, index, plane_hu))
+
+
+def dose_file(scan: str, lattice: Lattice, dose_gy: Floats) -> bytes:
+    """An RT Dose of a whole plan."""
+    tags = _dataset(uid.RTDoseStorage, "RTDOSE", f"dose, {scan}")
+    tags.ReferencedRTPlanSequence = [reference_to(uid.RTPlanStorage, _uid("plan", scan))]
+    identity = DoseIdentity(dose_tags=tags, frame_uid=_uid("frame", scan))
+    image = Image(dose_gy, lattice.spacing_mm, lattice.origin_mm.tolist())
+    return rt_dose_bytes(image, identity, key=f"example {scan}", description=f"Synthetic, {scan}")
+
+
+def _uid(*parts: object) -> uid.UID:
+    return derived_uid("comerc-example", *map(str, parts))
+
+
+def _item(**values: object) -> Dataset:
+    item = Dataset()
+    for keyword, value in values.items():
+        setattr(item, keyword, value)
+    return item
+
+
+def _dataset(sop_class: str, modality: str, series: str, **values: object) -> Dataset:
+    common: dict[str, object] = dict.fromkeys((*PATIENT_TAGS, *STUDY_TAGS), "")
+    common |= {
+        "PatientName": "Phantom^Synthetic",
+        "PatientID": "COMERC-EXAMPLE",
+        "StudyInstanceUID": _uid("study"),
+        "SeriesInstanceUID": _uid("series", series),
+        "SeriesDescription": f"Synthetic {series}",
+        "SeriesNumber": 1,
+        "InstanceNumber": 1,
+        "SOPClassUID": sop_class,
+        "SOPInstanceUID": _uid(series),
+        "Modality": modality,
+        "Manufacturer": "CoMERC",
+    }
+    return _item(**common | values)
+
+
+def _ct_slice(scan: str, ct: Lattice, index: int, plane_hu: Floats) -> Dataset:
+    size, spacing_mm = ct
+    position_mm = ct.origin_mm + np.array([0, 0, index * spacing_mm[2]])
+    return _dataset(
+        uid.CTImageStorage,
+        "CT",
+        scan,
+        SOPInstanceUID=_uid(scan, index),
+        InstanceNumber=index + 1,
+        ImageType=["DERIVED", "SECONDARY", "AXIAL"],
+        BodyPartExamined="CHEST",
+        PatientPosition="HFS",
+        FrameOfReferenceUID=_uid("frame", scan),
+        PositionReferenceIndicator="",
+        ImagePositionPatient=decimal_strings(position_mm),
+        ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+        PixelSpacing=[spacing_mm[1], spacing_mm[0]],
+        SliceThickness=spacing_mm[2],
+        KVP=None,
+        AcquisitionNumber=None,
+        Rows=size[1],
+        Columns=size[0],
+        SamplesPerPixel=1,
+        PhotometricInterpretation="MONOCHROME2",
+        BitsAllocated=16,
+        BitsStored=16,
+        HighBit=15,
+        PixelRepresentation=0,
+        RescaleSlope=1,
+        RescaleIntercept=-1024,
+        PixelData=np.rint(plane_hu + 1024).astype("<u2").tobytes(),
+    )
+
+
+def _contour(corners_mm: Floats) -> Dataset:
+    return _item(
+        ContourGeometricType="CLOSED_PLANAR",
+        NumberOfContourPoints=len(corners_mm),
+        ContourData=decimal_strings(corners_mm.round(2).ravel()),
+    )
+
+
+def structures_file(scan: str, ct: Lattice, organs: Mapping[str, Organ]) -> bytes:
+    """An RT Structure Set with a contour on each slice."""
+    numbered, frame_uid = list(enumerate(organs, 1)), _uid("frame", scan)
+    slices = [reference_to(uid.CTImageStorage, _uid(scan, index)) for index in range(ct.size[2])]
+    study = reference_to(_STUDY_CLASS, _uid("study"))
+    study.RTReferencedSeriesSequence = [
+        _item(SeriesInstanceUID=_uid("series", scan), ContourImageSequence=slices)
+    ]
+    dataset = _dataset(
+        uid.RTStructureSetStorage,
+        "RTSTRUCT",
+        f"structures, {scan}",
+        OperatorsName="",
+        FrameOfReferenceUID=frame_uid,
+        PositionReferenceIndicator="",
+        StructureSetLabel=scan.capitalize(),
+        StructureSetDate="",
+        StructureSetTime="",
+        ReferencedFrameOfReferenceSequence=[
+            _item(FrameOfReferenceUID=frame_uid, RTReferencedStudySequence=[study])
+        ],
+        StructureSetROISequence=[
+            _item(
+                ROINumber=number,
+                ROIName=organ,
+                ReferencedFrameOfReferenceUID=frame_uid,
+                ROIGenerationAlgorithm="AUTOMATIC",
+            )
+            for number, organ in numbered
+        ],
+        ROIContourSequence=[
+            _item(
+                ReferencedROINumber=number,
+                ContourSequence=list(map(_contour, organs[organ].contours_mm(ct))),
+            )
+            for number, organ in numbered
+        ],
+        RTROIObservationsSequence=[
+            _item(
+                ObservationNumber=number,
+                ReferencedROINumber=number,
+                RTROIInterpretedType="",
+                ROIInterpreter="",
+            )
+            for number, _ in numbered
+        ],
+    )
+    return file_bytes(dataset)
+
+
+def registration_file(fixed: str, moving: str, field: Lattice, pull_mm: Floats) -> bytes:
+    """A deformable registration, with displacements from the fixed scan to the moving one."""
+    grid = _item(
+        ImagePositionPatient=decimal_strings(field.origin_mm),
+        ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+        GridDimensions=list(field.size),
+        GridResolution=list(field.spacing_mm),
+        VectorGridData=pull_mm.astype("<f4").tobytes(),
+    )
+    source = _item(
+        SourceFrameOfReferenceUID=_uid("frame", moving),
+        RegistrationTypeCodeSequence=[],
+        DeformableRegistrationGridSequence=[grid],
+    )
+    dataset = _dataset(
+        uid.DeformableSpatialRegistrationStorage,
+        "REG",
+        f"registration, {fixed}",
+        BodyPartExamined="CHEST",
+        FrameOfReferenceUID=_uid("frame", fixed),
+        PositionReferenceIndicator="",
+        ManufacturerModelName="comerc example",
+        DeviceSerialNumber="0",
+        SoftwareVersions="1",
+        ContentDate="20000101",
+        ContentTime="000000",
+        ContentLabel="EXAMPLE",
+        ContentDescription=f"{fixed.capitalize()} (fixed) to {moving} (moving)",
+        ContentCreatorName="",
+        DeformableRegistrationSequence=[source],
+    )
+    return file_bytes(dataset)
