@@ -1,3 +1,23 @@
-"""The release."""
+"""The release, and a digest that tells any two states of the code apart."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
 
 __version__ = "1.1.0"
+
+
+@cache
+def code_sha256(package: Path = Path(__file__).parent) -> str:
+    """Of the package's modules. A wheel and its checkout agree, whatever their line endings.
+
+    The study that only a wheel carries is left out, as are the stray files of editors.
+    """
+    digest = hashlib.sha256()
+    names = (path.relative_to(package).with_suffix("").parts for path in package.rglob("*.py"))
+    for parts in sorted(names):
+        if parts[0] != "_study" and all(map(str.isidentifier, parts)):
+            name = "/".join(parts) + ".py"
+            source = (package / name).read_bytes().replace(b"\r\n", b"\n")
+            digest.update(f"{name} {len(source)}\n".encode() + source)
+    return digest.hexdigest()

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from comerc.errors import InputError
 from comerc.files import require_writable_folder, write_atomically
 from comerc.formats.sources import FilePath
-from comerc.version import __version__
+from comerc.version import code_sha256
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.stable import Document, document_sha256, json_bytes
 
@@ -35,10 +35,10 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._code = [FORMAT_VERSION, __version__, formal_root_seed()]
+        self._code = [FORMAT_VERSION, code_sha256(), formal_root_seed()]
 
     def key(self, **dependencies: object) -> str:
-        """The name for work that follows from these values and this release."""
+        """The name for work that follows from these values and this very code."""
         return document_sha256({"code": self._code, **dependencies})
 
     def put(self, key: str, work: Work) -> None:

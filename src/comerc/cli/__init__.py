@@ -3,11 +3,12 @@
 import io
 import os
 import sys
+from collections import Counter
 from importlib import import_module
 
 import click
 
-from comerc.errors import ComercError, ExitStatus, lacking
+from comerc.errors import ComercError, ExitStatus, lacking, printable
 from comerc.version import __version__
 
 # Name and summary. ``comerc.cli.NAME`` holds the Click command, called ``command``.
@@ -34,6 +35,22 @@ def _drop_unwritable_output() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
+def _refuse_repeats(command: click.Command, words: list[str], parent: click.Context) -> None:
+    """Click would keep an option's last value, and drop the others in silence."""
+    context = click.Context(command, parent, command.name, resilient_parsing=True)
+    *_, given = command.make_parser(context).parse_args(list(words))
+    for option, times in Counter(given).items():
+        if (
+            times > 1
+            and isinstance(option, click.Option)
+            and not (option.multiple or option.is_flag)
+        ):
+            flag = option.opts[0]
+            adding = " To add doses, list them for 'comerc accumulate'." * (flag == "--dose")
+            message = f"{flag} is given {times} times, and takes one value. Give it once.{adding}"
+            raise click.UsageError(message, context)
+
+
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -43,6 +60,14 @@ class _LazyGroup(click.Group):
             return None
         command: click.Command = import_module(f"comerc.cli.{cmd_name}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, words = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _refuse_repeats(command, words, ctx)
+        return name, command, words
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -54,7 +79,7 @@ class _LazyGroup(click.Group):
         try:
             return super().invoke(ctx)
         except ComercError as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(printable(f"Error: {error}"), err=True)
             sys.exit(error.exit_status)
         except ModuleNotFoundError as error:
             click.echo(f"Error: {lacking(error)}", err=True)
@@ -65,10 +90,8 @@ class _LazyGroup(click.Group):
         except OSError as error:
             _drop_unwritable_output()
             remedy = "Check the path, its permissions and the free space."
-            click.echo(
-                f"Error: {error.filename or 'a file'}: {error.strerror or error}. {remedy}",
-                err=True,
-            )
+            cause = f"{error.filename or 'a file'}: {error.strerror or error}"
+            click.echo(printable(f"Error: {cause}. {remedy}"), err=True)
             sys.exit(ExitStatus.BAD_INPUT)
         except (KeyboardInterrupt, click.Abort):
             click.echo("Interrupted.", err=True)

@@ -45,7 +45,9 @@ def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **setting
     from comerc.accumulation.result import holds_abstention
     from comerc.cli.remap_summary import print_warnings, verdict_lines
     from comerc.remapping.outputs import check_destination
+    from comerc.remapping.reservation import reserved
 
+    click.get_current_context().with_resource(reserved(out))
     check_destination(out, overwrite=overwrite or holds_abstention(out))
     options.default_crew(settings, out / KEPT_PARTS)
     say = cache(note)  # each line once

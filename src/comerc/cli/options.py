@@ -77,9 +77,12 @@ def _masks(_: click.Context, __: click.Parameter, paths: tuple[Path, ...]) -> di
 
 def _tolerances(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
     try:
-        return {name.strip(): float(gy) for name, gy in (pair.split("=") for pair in pairs)}
+        given = {name.strip(): float(gy) for name, gy in (pair.split("=") for pair in pairs)}
     except ValueError:
         raise click.BadParameter("write ENDPOINT=GY, such as max_abs=2.5.") from None
+    if len(given) < len(pairs):
+        raise click.BadParameter("give each endpoint once.")
+    return given
 
 
 def _levels(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, ...] | None:

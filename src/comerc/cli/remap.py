@@ -86,8 +86,10 @@ def command(
     from comerc.methods.outcome import Running
     from comerc.remapping.api import run_remap
     from comerc.remapping.outputs import check_destination
+    from comerc.remapping.reservation import reserved
 
     options, say = Options(**case_options), cache(note)  # each line once
+    click.get_current_context().with_resource(reserved(out))
     check_destination(out, overwrite=overwrite)
 
     def on_ready(job: "Job") -> None:

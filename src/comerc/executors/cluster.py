@@ -17,7 +17,7 @@ from typing import Any
 
 from comerc.errors import InputError
 from comerc.executors.local import TASKS_PER_WORKER, Executor, Result, Task
-from comerc.version import __version__
+from comerc.version import __version__, code_sha256
 from comerc_frozen.lock import formal_root_seed
 
 CONNECT_TIMEOUT_S = 4
@@ -29,8 +29,8 @@ _LOG = logging.getLogger(__name__)
 
 @cache
 def code_identity() -> str:
-    """The release, and the digest of the frozen source and protocol."""
-    return f"CoMERC {__version__} with frozen source {formal_root_seed()}"
+    """The digests of the package's code, and of the frozen source and protocol."""
+    return f"CoMERC {__version__} with code {code_sha256()} and frozen source {formal_root_seed()}"
 
 
 def _refusal(worker: str, found: str, expected: str) -> InputError:

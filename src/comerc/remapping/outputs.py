@@ -10,6 +10,7 @@ from pathlib import Path
 from comerc.errors import InputError
 from comerc.files import PARTIAL_SUFFIX, require_writable_folder, write_atomically
 from comerc.formats.images import EXTENSIONS
+from comerc.remapping.reservation import reserved
 
 CERTIFICATE, REPORT, STRUCTURES = "certificate.json", "report.html", "structures.csv"
 DOSE_NAMES = tuple("dose" + extension for extension in (*EXTENSIONS.values(), ".dcm"))
@@ -51,23 +52,19 @@ def publish(
     out: Path, files: dict[str, bytes], *, overwrite: bool, inputs: Iterable[Path] = ()
 ) -> None:
     """Write the files aside, then move them in. Every file of an earlier result goes."""
-    inputs = tuple(inputs)
-    check_destination(out, overwrite=overwrite, inputs=inputs)
-    staging = (out if out.is_dir() else out.parent) / f".{secrets.token_hex(4)}{PARTIAL_SUFFIX}"
-    try:
-        for name, content in files.items():
-            write_atomically(staging / name, content)
-        if not out.exists():
-            staging.rename(out)
-            return
-        check_destination(out, overwrite=overwrite, inputs=inputs)  # another run may have finished
-        for name in RESULT_NAMES[:-1]:
-            (out / name).unlink(missing_ok=True)
-        for name in sorted(files, key=RESULT_NAMES.index, reverse=True):
-            (staging / name).replace(out / name)
-    except OSError as error:
-        raise InputError(
-            f"{out}: the result cannot be written ({error.strerror}). Give another --out."
-        ) from error
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+    staging = out / f".{secrets.token_hex(4)}{PARTIAL_SUFFIX}"
+    with reserved(out):
+        check_destination(out, overwrite=overwrite, inputs=inputs)
+        try:
+            for name, content in files.items():
+                write_atomically(staging / name, content)
+            for name in RESULT_NAMES[:-1]:
+                (out / name).unlink(missing_ok=True)
+            for name in sorted(files, key=RESULT_NAMES.index, reverse=True):
+                (staging / name).replace(out / name)
+        except OSError as error:
+            raise InputError(
+                f"{out}: the result cannot be written ({error.strerror}). Give another --out."
+            ) from error
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
