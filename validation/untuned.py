@@ -13,9 +13,8 @@ from importlib.resources import files
 from types import ModuleType
 from unittest.mock import patch
 
-from comerc.archive.validation import Finding, parser, run_validation
-
 from comerc.archive.records import CaseTask, ComputedCase, Engine, compute_case, default_engine
+from comerc.archive.validation_runner import Finding, parser, run_validation
 from comerc.cli.progress import progress
 from comerc.errors import CheckFailedError
 from comerc.executors import open_executor
