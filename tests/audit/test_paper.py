@@ -5,7 +5,7 @@ import re
 import pytest
 
 from comerc.audit.beside import paper_table
-from comerc.audit.paper import PAPER_SUMMARIES, PAPER_TABLES
+from comerc.audit.paper import PAPER_EXTENSION, PAPER_SCALING, PAPER_SUMMARIES, PAPER_TABLES
 from comerc_frozen.inference import lower_limit
 from support import ROOT
 
@@ -15,6 +15,8 @@ PASSAGES = {
     "table_2": ("The complete primary cohort contained", "Release rates ranged"),
     "table_s3": ("Table S3. Dataset", "**S8."),
     "table_s5": ("Table S5. Post-lock", "*Abbreviations"),
+    "table_s6": ("Table S6. Prespecified", "*Abbreviations"),
+    "table_s7": ("**Table S7.", "*Abbreviations"),
     "table_s9": ("**Table S9.", "Cells report"),
     "table_s10": ("**Table S10.", "Counts are descriptive"),
     "table_s11": ("**Table S11.", "DG-RMSE, density"),
@@ -47,5 +49,6 @@ def test_every_number_is_printed_in_the_papers_table(name):
         float(number + "e-2" * bool(percent))
         for number, percent in re.findall(r"(\d+(?:\.\d+)?(?:e-\d+)?)(%?)", passage)
     }
-    numbers = {cell for row in PAPER_TABLES[name] for cell in row if type(cell) in (int, float)}
+    tables = PAPER_TABLES | {"table_s6": PAPER_SCALING, "table_s7": PAPER_EXTENSION}
+    numbers = {cell for row in tables[name] for cell in row if type(cell) in (int, float)}
     assert numbers and not numbers - printed

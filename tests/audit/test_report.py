@@ -8,11 +8,13 @@ from datetime import UTC, datetime
 
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 from comerc.archive.study import verifier
 from comerc.audit.beside import read_summaries, read_table
-from comerc.audit.findings import Findings, examine, read_validation
+from comerc.audit.findings import Findings, examine
 from comerc.audit.study_page import study_report
+from comerc.audit.validations import VALIDATIONS, Planned, read_validation
 from comerc.cli import main
 from support import ROOT, needs, run
 
@@ -55,7 +57,7 @@ def written(copy_study, tmp_path_factory):
 def test_an_intact_archive_is_reported_as_verified(written, analyses):
     archive, out, result = written
     page, primary = out.read_text(encoding="utf-8"), read_summaries(analyses)["primary"]
-    assert result.exit_code == 0 and "3 of 5 stored, 1 failed" in result.stdout
+    assert result.exit_code == 0 and f"3 of {len(VALIDATIONS)} stored, 1 failed" in result.stdout
     assert "Package integrity: VERIFIED" in page and f"Study verdict: {primary['verdict']}" in page
     manifest = (archive / "MANIFESTS/SHA256_MANIFEST.json").read_bytes()
     assert hashlib.sha256(manifest).hexdigest() in page
@@ -98,6 +100,54 @@ def test_results_too_damaged_to_show_are_left_out(analyses):
     )
     page = study_report(findings).decode()
     assert "Package integrity: FAILED" in page and "Study verdict: not derived" in page
+
+
+@pytest.fixture
+def page_of(analyses, monkeypatch):
+    """The page of an intact archive with the validations stored under a root, but no figures."""
+    monkeypatch.setattr("comerc.audit.study_page.draw", lambda *_: None)
+    monkeypatch.setattr("comerc.audit.study_page.data_uri", lambda figure, dpi: f"{figure}")
+
+    def page(root):
+        findings = Findings(
+            checked_at=datetime.now(UTC),
+            verification=verifier().Report(root="archive"),
+            analyses=analyses,
+            stale=[],
+            validations=[read_validation(root, name) for name in VALIDATIONS],
+        )
+        return study_report(findings).decode()
+
+    return page
+
+
+def part(page, name):
+    text = page.partition(f'id="{name}"')[2].partition("</div>")[0]
+    return " ".join(re.sub(r"<.*?>", " ", text).split())
+
+
+def test_the_tuning_is_stated_beside_the_verdict_and_every_table_beside_the_papers(page_of):
+    page = page_of(ROOT)
+    assert re.search(r"verdict: PASS.*work is 0\.875.*verdict is FAIL", part(page, "verdict"))
+    assert "8 This study 200 2,744 204,800 1,638,400" in part(page, "table_s6")
+    assert "20 The paper 3,232 18,900 3,309,568 not run 0.692 142.41" in part(page, "table_s6")
+    assert "46,202,880 none none Release at level 8" in part(page, "table_s7")
+    assert "46,202,880 maximum error none Release at level 16 11.766" in part(page, "table_s7")
+    assert re.search("chosen after the lock, 8 agree.*23 of 23", part(page, "table_s8"))
+
+
+def test_a_validation_gets_its_figure_or_the_page_says_why_not(page_of, tmp_path, monkeypatch):
+    def figure(details):
+        return Figure(figsize=(len(details["items"]), 1), dpi=1)
+
+    for name in ("executor", "scaling"):
+        monkeypatch.setitem(VALIDATIONS, name, Planned(name, figure, "What it shows."))
+    mixed_validations(tmp_path)
+    page = page_of(tmp_path)
+    assert 'src="Figure(50x1)" alt="Title of scaling. What it shows."' in page
+    assert "cannot be drawn" in part(page, "validation-executor")
+    assert "no result from which to make it" in part(page, "table_s6")
+    assert "0.875" not in part(page, "verdict")
 
 
 def test_an_edited_table_fails_even_under_a_fresh_manifest(copy_study, tmp_path):

@@ -12,7 +12,11 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
+from comerc.archive.records import CaseTask
 from comerc.archive.validation_runner import archived_record, result_bytes
+from comerc.errors import CheckFailedError
+from comerc_frozen import generator, phantoms
+from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.protocol import REPEAT_SEEDS
 from support import ROOT, run
 
@@ -96,3 +100,37 @@ def test_the_stored_repeats_are_the_protocols_seeds_and_their_summary_follows():
     assert json.loads(result_bytes("repeats", script("repeats")["summarise"](studies))) == stored(
         "repeats"
     )
+
+
+def test_the_executor_check_holds_every_sealed_abstention():
+    details = stored("executor")["details"]
+    later = details["abstentions_chosen_after_the_lock"]
+    summaries = (ROOT / f"analyses/{name}.json" for name in ("primary", "shifted"))
+    expected = sum(json.loads(path.read_bytes())["actions"]["abstain"] for path in summaries)
+    assert [case["action"] for case in later] == ["abstain"] * expected
+    assert {case["action"] for case in details["cases"]} == {"release"}
+
+
+def test_untuned_cases_have_the_formal_geometry_and_the_earlier_dose():
+    untuned = script("untuned")
+    task = CaseTask(formal_root_seed(), "R001-P0002", "frozen")
+    record, formal = json.loads(untuned["untuned_case"](task).record), archived_record(task.case_id)
+    assert record["probe"]["sha256"]["mass_g"] == formal["probe"]["sha256"]["mass_g"]
+    assert record["source"]["energy_mj"] > formal["source"]["energy_mj"]
+    assert generator.make_phantom is phantoms.make_phantom
+
+
+def test_the_untuned_phantoms_are_exactly_the_earlier_file_or_refused():
+    untuned = script("untuned")
+    untuned["BEFORE_TUNING"].popitem()
+    with pytest.raises(CheckFailedError, match="not the sealed one"):
+        untuned["untuned_phantoms"]()
+
+
+def test_the_untuned_result_fails_the_work_gate_alone_and_the_docs_say_so():
+    details = stored("untuned")["details"]
+    finding = script("untuned")["summarise"](details)
+    assert json.loads(result_bytes("untuned", finding)) == stored("untuned")
+    assert [gate for gate, met in details["gates"].items() if not met] == ["work"]
+    for page in ("README.md", "docs/results.md", "docs/validation.md"):
+        assert f"{details['mean_work']:.3f}" in (ROOT / page).read_text(encoding="utf-8")

@@ -254,3 +254,26 @@ def test_never_writes_over_a_file(tmp_path, capsys):
     assert reanalysis.main(["--out", str(path)]) == 2
     assert "new file" in capsys.readouterr().err
     assert path.read_text() == "mine"
+
+
+def test_out_is_compared_with_the_stored_result_too(archive, borrow, tmp_path, capsys, monkeypatch):
+    result = json.loads((ROOT / reanalysis.STORED).read_bytes())
+    monkeypatch.setattr(reanalysis, "reanalyse", lambda _: result)
+    assert reanalysis.main([str(archive), "--out", str(tmp_path / "same.json")]) == 0
+    borrow(reanalysis.STORED).write_text("{}")
+    assert reanalysis.main([str(archive), "--out", str(tmp_path / "other.json")]) == 1
+    assert "NOT byte-identical" in capsys.readouterr().out
+
+
+def test_inside_an_archive_it_writes_only_under_out(archive, tmp_path, capsys):
+    (tmp_path / "link").symlink_to(archive / "records")
+    for out in (archive / "new.json", archive / "out/../new.json", tmp_path / "link/new.json"):
+        assert reanalysis.main(["--out", str(out)]) == 2
+        assert "inside the archive" in capsys.readouterr().err
+    assert reanalysis.objection_to(archive / "out/new.json", archive) is None
+
+
+def test_litter_is_no_record(archive, borrow):
+    for name in ("._R001-S0001.json", "R001-S0001.json:Zone.Identifier", ".DS_Store"):
+        borrow(f"records/shifted/{name}").write_text("litter")
+    assert reanalysis.take_stock(archive, "shifted", PROTOCOL)[0]["complete"]

@@ -26,8 +26,9 @@ _REASONS = {
     "the figure to expect. This is also why our Table S11 is longer.",
     "Actions and work.": "Our fields were adjusted before the lock, on other seeds, to resemble "
     "the paper's mix of actions. That likeness is by design and confirms nothing; coverage and "
-    "violations are the evidence. A smaller multiplier gives smaller bounds, and so more releases "
-    "at level 8, fewer abstentions and less work.",
+    "violations are the evidence. The work gate passes because of it: the untuned fields fail that "
+    "gate. A smaller multiplier also gives smaller bounds, and so more releases at level 8, fewer "
+    "abstentions and less work.",
     "Shifted cohort.": "We have {ours[shifted][violations]} violations in "
     "{ours[shifted][released]} releases, the paper {paper[shifted][violations]} in "
     "{paper[shifted][released]}. Our upper limit is {ours[shifted][violation_upper]:.1%}, so the "

@@ -110,4 +110,32 @@ PAPER_TABLES: dict[str, list[Row]] = {
          0.554841, 0.529517, 0.0975, 4.18, 290, 133, 285, False),
     ],
 }
+
+# Tables S6 and S7, whose counterparts are validations. None stands for "not attempted".
+# Edge, active and target cells, points at levels 8 and 16, seconds, MiB.
+PAPER_SCALING = [
+    (8, 200, 2730, 204800, 1638400, 0.344, 141.68),
+    (12, 696, 6137, 712704, 5701632, 1.143, 140.97),
+    (16, 1672, 11592, 1712128, 13697024, 2.629, 142.24),
+    (20, 3232, 18900, 3309568, None, 0.692, 142.41),
+    (24, 5640, 29568, 5775360, None, 1.268, 144.47),
+]
+# Edge, active and target cells, points at level 16, the bounds that fail at levels 8 and 16, and
+# the executor's action, seconds and MiB.
+PAPER_EXTENSION = [
+    (20, 3232, 18900, 26476544, ["max_abs"], [], "release_16", 6.973, 146.97),
+    (24, 5640, 29568, 46202880, ["max_abs"], [], "release_16", 11.766, 152.45),
+]
 # fmt: on
+
+# Table S8, in our words.
+PAPER_CHECKS = {
+    "Executor that stops early": "Actions and arrays exact in 40 of 40 cases",
+    "Separately written reanalysis": "Agrees on the rank, multiplier, decisions, limits, bootstrap "
+    "and summaries",
+    "Analyses from the records": "The primary analysis and its case table are byte-identical",
+    "Regression tests": "23 of 23 pass",
+    "Package integrity": "Passes: manifest, sizes, SHA-256, required files and counts",
+    "Full recompute": "Has an entry point, which writes a new tree",
+    "Structure doses": "Recomputed from the primary and shifted records",
+}

@@ -4,16 +4,19 @@ import base64
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.resources import files
 
 from comerc.archive.study import verifier
-from comerc.audit.beside import comparisons, headline, read_summaries, read_table
+from comerc.audit.beside import Shown, comparisons, headline, read_summaries, read_table
+from comerc.audit.checks_beside import checks_table, scaling_tables
 from comerc.audit.differences import differences
 from comerc.audit.drawing import journal_style
 from comerc.audit.figures import draw
 from comerc.audit.findings import Findings
 from comerc.audit.paper import PAPER_STUDY_ID
+from comerc.audit.validations import VALIDATIONS
 from comerc.audit.wording import label
 from comerc.report.page import data_uri, render_page
 from comerc.tables.catalogue import FIGURES, TABLES, figure_path, table_path
@@ -36,6 +39,25 @@ def _results(analyses: Mapping[str, bytes]) -> Document:
     }
 
 
+def _check_tables(findings: Findings) -> dict[str, Shown]:
+    """Tables S6 to S8. A result whose details have another form gives no table."""
+    tables = {"table_s8": checks_table(findings)}
+    if (scaling := findings.validation("scaling")) and scaling.result:
+        with suppress(*verifier().DAMAGE):
+            tables |= scaling_tables(scaling.result["details"], scaling.timing)
+    return tables
+
+
+def _validation_images(findings: Findings) -> dict[str, str]:
+    """Likewise, and the page says which figure is lacking."""
+    images = {}
+    for each in findings.validations:
+        if (figure := VALIDATIONS[each.name].figure) and each.result:
+            with journal_style(), suppress(*verifier().DAMAGE):
+                images[each.name] = data_uri(figure(each.result["details"]), dpi=200)
+    return images
+
+
 def _page(findings: Findings) -> bytes:
     script = (files("comerc.report") / "templates/study/table.js").read_text(encoding="utf-8")
     page = render_page(
@@ -43,6 +65,9 @@ def _page(findings: Findings) -> bytes:
         findings=findings,
         causes=verifier().CAUSES,
         results=_results(findings.analyses) if findings.analyses else None,
+        check_tables=_check_tables(findings),
+        planned=VALIDATIONS,
+        validation_images=_validation_images(findings),
         paper_study_id=PAPER_STUDY_ID,
         catalogue=TABLES | FIGURES,
         table_path=table_path,
