@@ -7,14 +7,20 @@ import SimpleITK as sitk  # noqa: N813
 import comerc
 from comerc.case.load import load_case
 from comerc.case.options import Options
-from comerc.dosimetry.dvh import structure_doses
+from comerc.dosimetry.remapped import structure_doses
 from comerc.methods.choice import prepare
+from comerc.methods.outcome import Outcome
 from formats import builders as b
 
 
 def histograms(dose, structures):
     options = Options(dose=dose, structures=structures, uniform_density_g_cm3=1, prescription_gy=40)
-    return {one.name: one.before for one in structure_doses(prepare(load_case(options)), None)}
+    unrun = Outcome(job=prepare(load_case(options)), totals=np.zeros(2), document={}, reasons=())
+    return {one.name: one.before for one in structure_doses(unrun)}
+
+
+def by_volume_gy(statistics, key):
+    return statistics.histograms["dose"].figures_gy["volume"][key].value
 
 
 def test_a_box_in_a_linear_dose_before_and_after_a_stretch(tmp_path):
@@ -60,8 +66,8 @@ def test_against_the_analytic_phantom(shape, dose, gradient):
     dose_path = folder / f"Linear_{dose}_3mm_Aligned.dcm"
     (ours,) = histograms(dose_path, folder / f"{shape}_30_0.dcm").values()
     assert ours.volume_cm3 == pytest.approx(float(exact["volume_cc"]), rel=0.016)
-    assert ours.by_volume_gy["mean"] == pytest.approx(float(exact["mean_cgy"]) / 100, abs=0.01)
-    assert ours.by_volume_gy["d95"] == pytest.approx(float(exact["d95_cgy"]) / 100, abs=0.13)
+    assert by_volume_gy(ours, "mean") == pytest.approx(float(exact["mean_cgy"]) / 100, abs=0.01)
+    assert by_volume_gy(ours, "d95") == pytest.approx(float(exact["d95_cgy"]) / 100, abs=0.13)
 
 
 @b.needs_data
@@ -85,4 +91,4 @@ def test_against_eclipses_table():
         volume_cm3 = float(headings[2 * index + 1].split()[-2])
         assert ours.volume_cm3 == pytest.approx(volume_cm3, rel=0.014)
         for statistic, within_gy in (("mean", 0.15), ("d95", 0.13), ("d2", 0.04)):
-            assert ours.by_volume_gy[statistic] == pytest.approx(theirs[statistic], abs=within_gy)
+            assert by_volume_gy(ours, statistic) == pytest.approx(theirs[statistic], abs=within_gy)

@@ -3,13 +3,25 @@
 from collections.abc import Mapping, Sequence
 
 from comerc.accumulation import certificate as claims
-from comerc.accumulation.parts import Part, check_together, entries_to_add, plan_parts, remap_part
+from comerc.accumulation.courses import courses_of
+from comerc.accumulation.parts import (
+    Part,
+    check_together,
+    entries_to_add,
+    frame_of,
+    plan_parts,
+    remap_part,
+)
+from comerc.accumulation.reading import Questions, Reading, read_sum
 from comerc.accumulation.result import Accumulation
 from comerc.accumulation.total import Total, add_up
 from comerc.batch.crew import Crew, open_crew
 from comerc.batch.entries import Cases, absolute, read_cases
-from comerc.batch.preview import merged_warnings, preview_all, require_files
+from comerc.batch.preview import preview_all, require_files
 from comerc.calibration.stored import Calibrated, CalibrationSource
+from comerc.case.structures import read_target_structures
+from comerc.dosimetry.biology import AlphaBeta, AlphaBetaSource
+from comerc.dosimetry.misplacement import check_distance
 from comerc.errors import InputError
 from comerc.executors.local import usable_cores
 from comerc.formats.sources import FilePath, ImageSource, read_target
@@ -22,6 +34,11 @@ def accumulate(
     *,
     target: ImageSource,
     spacing_mm: float | None = None,
+    structures: FilePath | None = None,
+    masks: Mapping[str, ImageSource] | None = None,
+    alpha_beta_gy: AlphaBetaSource | None = None,
+    registration_error_mm: float | None = None,
+    mix_dose_types: bool = False,
     calibration: CalibrationSource | None = None,
     require_guarantee: bool = False,
     tolerances_gy: Mapping[str, float] | None = None,
@@ -39,12 +56,19 @@ def accumulate(
 
     Args:
         cases: The path of a table with a row for each part, or a dictionary of ``comerc.remap``'s
-            arguments for each. A part may also have a ``weight`` (1 by default) and a ``name``.
-            Its prescription is that of its own dose, before weighting.
+            arguments for each. A part may also have a ``weight`` (1 by default), a ``name``, a
+            ``course`` and its ``fractions``. Its prescription is that of its dose before weighting.
         target: Any image with the wanted grid.
         spacing_mm: Cover the target's region with cubes of this side instead.
+        structures: An RT Structure Set drawn on the target.
+        masks: Further structures on the target, by name.
+        alpha_beta_gy: Adds EQD2 and BED. One value, or values by the names of structures, among
+            which the key None stands for all other tissue. Every part then needs ``fractions``.
+        registration_error_mm: Give each figure of a structure the range that it would have if
+            every part were misplaced by up to this distance.
+        mix_dose_types: Add EFFECTIVE doses, in Gy(RBE), to PHYSICAL ones.
         calibration: A calibration or its file, made on cases like the parts.
-        require_guarantee: Abstain if the sum's bound has no stated probability.
+        require_guarantee: Abstain if the sum's bound is neither proved nor calibrated.
         tolerances_gy: By endpoint, for each part before weighting, unless it has its own.
         levels: The ladder of each part that has none of its own.
         seed: From which each part's own seed is derived.
@@ -66,9 +90,13 @@ def accumulate(
         "seed": seed,
         "tolerances_gy": tolerances_gy or {},
     }
+    alpha_beta = None if alpha_beta_gy is None else AlphaBeta.checked(alpha_beta_gy)
+    if registration_error_mm is not None:
+        check_distance(registration_error_mm)
     table = read_cases(cases, unused=("target", "spacing"), shared=shared)
     calibrated = None if calibration is None else Calibrated(calibration)
     entries, warnings = entries_to_add(table, calibrated)
+    courses = courses_of(entries) if alpha_beta else []
     how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)
     with open_crew(len(entries), work, workers, scheduler, how) as crew:
         with crew.hand.reading():
@@ -80,32 +108,58 @@ def accumulate(
             raise InputError(
                 f"{anatomy.name}: it changed while it was read. Run the command again."
             )
-        warnings = [*table.warnings, *warnings, *check_together(table.name, previews)]
-        own = merged_warnings((entry, preview.warnings) for entry, preview in previews.items())
-        for warning in (*warnings, *own):
-            crew.note(f"Warning: {warning}")
+        together = check_together(table.name, previews, mix_dose_types=mix_dose_types)
         parts = plan_parts(previews, int(seed), calibrated, crew.store)
-        total, document = _decide(parts, crew, require_guarantee, warnings, int(seed))
-    return Accumulation(parts, total, document, anatomy)
+        with crew.hand.reading():
+            drawn = read_target_structures(
+                anatomy, structures=structures, masks=masks or {}, frame_uid=frame_of(parts)
+            )
+        questions = Questions.checked(parts, drawn, alpha_beta, courses, registration_error_mm)
+        warnings = [*table.warnings, *warnings, *together, *questions.warnings]
+        for warning in (*warnings, *claims.part_warnings(parts, lambda one: one.preview.warnings)):
+            crew.note(f"Warning: {warning}")
+        total, reading, document = _decide(
+            parts, questions, crew, require_guarantee, warnings, int(seed)
+        )
+    files = [path for read in drawn.provenance.values() for path in read.files]
+    return Accumulation(parts, total, reading, document, anatomy, files)
 
 
 def _decide(
-    parts: Sequence[Part], crew: Crew, require_guarantee: bool, warnings: Sequence[str], seed: int
-) -> tuple[Total | None, Document]:
+    parts: Sequence[Part],
+    questions: Questions,
+    crew: Crew,
+    require_guarantee: bool,
+    warnings: Sequence[str],
+    seed: int,
+) -> tuple[Total | None, Reading | None, Document]:
     """The sum, unless a part abstains or a required guarantee is lacking."""
     claim = claims.claim_for(parts)
-    hopeless = require_guarantee and not claim.miscoverage
+    hopeless = require_guarantee and claim.kind == "none"
     remapped = {} if hopeless else _remap_all(parts, crew)
     reasons = claims.part_reasons(remapped)
     total = None if hopeless or reasons else add_up(parts, crew.store)
-    if total and not total.eligible.any():
+    if total and not (total.eligible.any() or claim.proved):
         claim = claims.NO_COMMON_VOXEL
-    if require_guarantee and not claim.miscoverage:
+    if require_guarantee and claim.kind == "none":
         message = no_guarantee(claim.statement, claim.remedy).message
         reason = {"part": None, "code": "guarantee", "message": message, "remedy": claim.remedy}
         total, reasons = None, [reason]
-    return total, claims.certificate(
-        parts, remapped, total, claim=claim, reasons=reasons, warnings=warnings, seed=seed
+    reading = read_sum(questions, parts, total, crew) if total else None
+    return (
+        total,
+        reading,
+        claims.certificate(
+            parts,
+            remapped,
+            total,
+            claim=claim,
+            reasons=reasons,
+            warnings=warnings,
+            seed=seed,
+            reading=reading,
+            inputs=questions.drawn.provenance,
+        ),
     )
 
 

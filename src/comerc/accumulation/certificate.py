@@ -7,19 +7,24 @@ Part i has weight w_i and a bound B_i on its largest error among its eligible vo
   bound). That needs no independence, which the parts of one patient do not have.
 - Each part's RMSEs have its own masks and its own reference's masses as weights. They are different
   norms, so they do not add, and no RMSE bound is given.
+
+A geometric part has a proved bound in every voxel instead. Those add voxel by voxel, with no
+probability to spend. The largest among the eligible voxels also bounds any RMSE over them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from comerc.accumulation.parts import Part
+from comerc.accumulation.parts import MIXED, Part, dose_types
+from comerc.accumulation.reading import Reading
 from comerc.accumulation.total import Total
 from comerc.batch.preview import merged_warnings
 from comerc.calibration.plan import share_text
-from comerc.remapping.certificate import grid_document, versioned
+from comerc.remapping.certificate import grid_document, input_document, versioned
+from comerc.space.volume import Provenance
 from comerc.version import __version__
 from comerc_frozen.settings import ENDPOINTS
 from comerc_frozen.stable import Document, array_sha256
@@ -31,7 +36,13 @@ SCOPE = (
     "every part. It says nothing of errors in the registrations or the dose calculations, of the "
     "grids' voxel size, or of biological effect."
 )
-_OWN_SETTINGS = " One row can have its own, in a column levels or tolerance."
+PROVED_SCOPE = (
+    "What is proved is the transport of these doses by these deformations, and their addition. "
+    "Nothing is proved of the registrations, the dose calculations, the grids' voxel size, or "
+    "biological effect."
+)
+_OWN_SETTINGS = " One row can have its own, in a column {}."
+_NOT_TO_ADD = " Do not add the result to a PHYSICAL dose."
 _ESTIMATE = "the bound is an estimate with no stated probability."
 
 
@@ -40,18 +51,31 @@ class Claim:
     """What may be said of the combined bound."""
 
     statement: str
-    miscoverage: Fraction | None = None  # None if there is no guarantee
+    miscoverage: Fraction | None = None  # of a calibrated bound
+    proved: bool = False
     remedy: str = ""
+
+    @property
+    def kind(self) -> str:
+        """The certificate's ``guarantee``."""
+        return "proved" if self.proved else "calibrated" if self.miscoverage else "none"
 
 
 def claim_for(parts: Sequence[Part]) -> Claim:
     """The union bound over the parts, if each has a guarantee and anything is left."""
     first = parts[0].guarantee
+    if first.kind == "proved":
+        return Claim(
+            statement="In every voxel, the sum is within its bound of the exact one: each part's "
+            "proved bound is added there with its weight. No probability is involved, so the "
+            "number of parts takes nothing away.",
+            proved=True,
+        )
     if first.calibration is None:
         return Claim(
             statement=f"The multiplier was calibrated on the synthetic phantoms of {first.source}. "
             f"These parts are outside that population, so {_ESTIMATE}",
-            remedy="Give a --calibration made on cases like these parts.",
+            remedy="Give --method geometric, or a --calibration made on cases like these parts.",
         )
     for part in parts:
         if outside := (part.guarantee.calibration or {})["outside_ranges"]:
@@ -65,7 +89,8 @@ def claim_for(parts: Sequence[Part]) -> Claim:
         return Claim(
             statement=f"Each of the {len(parts)} parts may miss its bound with a probability of "
             f"{share_text(each)}, which leaves nothing for all together, so {_ESTIMATE}",
-            remedy=f"Calibrate with a --miscoverage well below 1/{len(parts)}.",
+            remedy=f"Calibrate with a --miscoverage well below 1/{len(parts)}, or give --method "
+            "geometric.",
         )
     return Claim(
         statement="For a course whose parts are each drawn like the calibration's cases, the "
@@ -85,12 +110,17 @@ NO_COMMON_VOXEL = Claim(
 
 def part_reasons(remapped: dict[Part, Document]) -> list[Document]:
     """Each part's reasons for abstaining, with its name."""
+
+    def own_settings(part: Part) -> str:
+        sampled = part.guarantee.kind != "proved"
+        return _OWN_SETTINGS.format("levels or tolerance" if sampled else "tolerance")
+
     return [
         {
             "part": part.entry.number,
             "code": reason["code"],
             "message": f"In {part}: {reason['message']}",
-            "remedy": reason["remedy"] + (_OWN_SETTINGS if reason["code"] == "bound" else ""),
+            "remedy": reason["remedy"] + (own_settings(part) if reason["code"] == "bound" else ""),
         }
         for part, document in remapped.items()
         for reason in document["reasons"]
@@ -106,8 +136,13 @@ def certificate(
     reasons: Sequence[Document],
     warnings: Sequence[str],
     seed: int,
+    reading: Reading | None,
+    inputs: dict[str, Provenance],
 ) -> Document:
-    """The document, for a release (with a ``total``) and an abstention alike."""
+    """The document, for a release (with a ``total``) and an abstention alike.
+
+    ``inputs`` are the files that belong to no part: those of the structures.
+    """
     released = remapped if total else {}
     bounded = released if total and total.eligible.any() else {}
     bounds_gy = {part: part.weight * one["bounds_gy"]["max_abs"] for part, one in bounded.items()}
@@ -117,24 +152,26 @@ def certificate(
     }
     bound_shares, energy_shares = _shares(bounds_gy), _shares(energies_mj)
     combined_gy = dict.fromkeys(ENDPOINTS) | {"max_abs": math.fsum(bounds_gy.values())}
-    result = _result(total) if total else None
-    own_warnings = merged_warnings(
-        (part.entry, remapped[part]["warnings"] if remapped else part.preview.warnings)
-        for part in parts
+    if bounded and total and total.bound_gy is not None:
+        combined_gy = dict.fromkeys(ENDPOINTS, float(total.bound_gy[total.eligible].max()))
+    result, types = _result(total) if total else None, dose_types(parts)
+    own_warnings = part_warnings(
+        parts, lambda part: remapped[part]["warnings"] if remapped else part.preview.warnings
     )
+    later = [*_reach_warnings(result, claim), *(reading.warnings if reading else ())]
     document = {
         "format": FORMAT,
         "comerc_version": __version__,
         "action": "release" if total else "abstain",
         "level": max((one["level"] for one in remapped.values() if one["level"]), default=None),
         "bounds_gy": combined_gy if bounded else None,
-        "guarantee": "calibrated" if claim.miscoverage else "none",
+        "guarantee": claim.kind,
         "guarantee_statement": claim.statement,
         "miscoverage": str(claim.miscoverage) if claim.miscoverage else None,
-        "scope": SCOPE,
+        "scope": PROVED_SCOPE if claim.proved else SCOPE,
         "reasons": list(reasons),
-        "warnings": [*warnings, *own_warnings, *_reach_warnings(result)],
-        "dose_type": parts[0].preview.dose_type,
+        "warnings": [*warnings, *own_warnings, *later],
+        "dose_type": "MIXED" if len(types) > 1 else parts[0].preview.dose_type,
         "target_grid": grid_document(parts[0].preview.target),
         "seed": seed,
         "result": result,
@@ -150,7 +187,21 @@ def certificate(
             for part in parts
         ],
     }
-    return versioned(document, SCHEMA_PATH)
+    if claim.proved:
+        document["method"] = "geometric"
+    if len(types) > 1:
+        document["mixed_dose_types"] = {"statement": MIXED, "parts": types}
+    if inputs:
+        document["inputs"] = {role: input_document(one) for role, one in inputs.items()}
+    return versioned(document | (reading.document if reading else {}), SCHEMA_PATH)
+
+
+def part_warnings(parts: Sequence[Part], of: Callable[[Part], Sequence[str]]) -> list[str]:
+    """Each once, behind the rows that gave it, less the advice that the user has overruled."""
+    overruled = _NOT_TO_ADD if len(dose_types(parts)) > 1 else ""
+    return merged_warnings(
+        (part.entry, [text.removesuffix(overruled) for text in of(part)]) for part in parts
+    )
 
 
 def _shares(amounts: dict[Part, float]) -> dict[Part, float]:
@@ -171,12 +222,12 @@ def _result(total: Total) -> Document:
     }
 
 
-def _reach_warnings(result: Document | None) -> list[str]:
+def _reach_warnings(result: Document | None, claim: Claim) -> list[str]:
     if not (result and result["unreached_voxels"]):
         return []
+    bound = "and its bound leaves that out" if claim.proved else "and it has no bound"
     return [
         f"{result['unreached_voxels']:,} voxel(s), with up to "
         f"{result['unreached_max_dose_gy']:.3g} Gy, get mass from some parts and none from others. "
-        "A part adds no dose where it brings no mass, so the sum may be too low there, and it has "
-        "no bound."
+        f"A part adds no dose where it brings no mass, so the sum may be too low there, {bound}."
     ]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from pydicom import Dataset, uid
 
 from comerc.batch.crew import Hand
 from comerc.batch.entries import Entry, Table, places_text
@@ -17,6 +16,8 @@ from comerc.errors import InputError
 from comerc.formats.dicom.dose import DoseIdentity, reference_to
 from comerc.methods.outcome import Guarantee, Running, record_document
 from comerc.remapping.certificate import certificate, input_document
+
+MIXED = "Gy and Gy(RBE) were added as they are, on request, so the sum is not a physical dose."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,14 +67,15 @@ def _with_ladder(entry: Entry, calibrated: Calibrated) -> Entry:
         raise InputError(entry.fault(error)) from None
 
 
-def check_together(name: str, previews: Previews) -> list[str]:
+def check_together(name: str, previews: Previews, *, mix_dose_types: bool) -> list[str]:
     """Refuse parts whose sum would mean nothing, and return warnings about doubtful ones."""
     types = grouped(previews, lambda preview: preview.dose_type)
-    if len(types) > 1:
+    if len(types) > 1 and not mix_dose_types:
         found = " but ".join(f"{kind} in {places_text(rows)}" for kind, rows in types.items())
         raise InputError(
             f"{name}, column dose: the DoseType is {found}, and different kinds of dose cannot be "
-            "added. Accumulate each kind on its own. A dose that is not DICOM counts as PHYSICAL."
+            "added. Accumulate each kind on its own, or give --mix-dose-types to add Gy and "
+            "Gy(RBE) as they are. A dose that is not DICOM counts as PHYSICAL."
         )
     frames = grouped(previews, lambda preview: preview.identity.frame_uid)
     if len(frames) > 1:
@@ -86,6 +88,9 @@ def check_together(name: str, previews: Previews) -> list[str]:
         f"The parts in {places_text(same)} are identical, and each of them is added."
         for same in repeated(previews, lambda preview: preview.content)
     ]
+    if len(types) > 1:
+        found = " and ".join(f"{kind} in {places_text(rows)}" for kind, rows in types.items())
+        warnings.append(f"The DoseType is {found}. {MIXED}")
     if len(grouped(previews, lambda preview: preview.patient_id)) > 1:
         warnings.append("The doses have different patient IDs. Check that they belong together.")
     return warnings
@@ -125,11 +130,30 @@ def remap_part(hand: Hand, part: Part) -> Work:
         "eligible": outcome.maps["eligible"],
         "density_g_cm3": (field.mass_g / job.target.grid.volumes_cm3()).astype(np.float32),
     }
+    for stem, key in (("bound", "bound_gy"), ("folded", "folded")):
+        if stem in outcome.maps:
+            images[key] = outcome.maps[stem]
     return Work(document, images)
+
+
+def dose_types(parts: Sequence[Part]) -> dict[str, list[int]]:
+    """The numbers of the parts of each DoseType."""
+    kinds = dict.fromkeys(part.preview.dose_type for part in parts)
+    return {
+        kind: [part.entry.number for part in parts if part.preview.dose_type == kind]
+        for kind in kinds
+    }
+
+
+def frame_of(parts: Sequence[Part]) -> str | None:
+    """The frame of reference in which the parts end, if any of them knows it."""
+    return next(filter(None, (part.preview.identity.frame_uid for part in parts)), None)
 
 
 def sum_identity(parts: Sequence[Part]) -> DoseIdentity:
     """What an RT Dose of the sum says about itself: it names every plan, and no beam."""
+    from pydicom import Dataset, uid
+
     identities = [part.preview.identity for part in parts]
     plans = {
         str(plan.ReferencedSOPInstanceUID): plan.get("ReferencedSOPClassUID") or uid.RTPlanStorage
@@ -138,13 +162,13 @@ def sum_identity(parts: Sequence[Part]) -> DoseIdentity:
         for plan in one.dose_tags.ReferencedRTPlanSequence
     }
     tags = Dataset()
-    tags.DoseType = parts[0].preview.dose_type
+    tags.DoseType = "EFFECTIVE" if len(dose_types(parts)) > 1 else parts[0].preview.dose_type
     tags.DoseSummationType = "MULTI_PLAN" if len(plans) > 1 else "PLAN"
     tags.ReferencedRTPlanSequence = [reference_to(kind, one) for one, kind in plans.items()]
     transforms = {one.transform for one in identities}
     return DoseIdentity(
         dose_tags=tags,
         target_tags=next((one.target_tags for one in identities if one.target_tags), None),
-        frame_uid=next((one.frame_uid for one in identities if one.frame_uid), None),
+        frame_uid=frame_of(parts),
         transform=next(kind for kind in ("NON_RIGID", "RIGID", "NONE") if kind in transforms),
     )

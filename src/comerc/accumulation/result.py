@@ -5,38 +5,67 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from comerc.accumulation.certificate import FORMAT
 from comerc.accumulation.parts import Part, sum_identity
+from comerc.accumulation.reading import Reading
 from comerc.accumulation.total import Total
+from comerc.dosimetry.records import structure_files
 from comerc.remapping import outputs
 from comerc.remapping.product import Origin, Product
+from comerc.space.image import Image
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Document
+
+# For the files' headers. The readers refuse as a dose whatever names both EQD2 and CoMERC there.
+_NOTES = {
+    "eqd2": "EQD2 in Gy, not a physical dose (CoMERC, research use only)",
+    "eqd2_bound": "Bound on the error of EQD2 in Gy, not a dose (CoMERC)",
+    "alpha_beta": "The alpha/beta in Gy behind EQD2, not a dose (CoMERC)",
+}
+_MIXED_NOTE = "Gy and Gy(RBE) added together (CoMERC, research use only)"
 
 
 class Accumulation(Product):
     """What ``comerc.accumulate`` returns. After an abstention it holds no dose."""
 
     def __init__(
-        self, parts: Sequence[Part], total: Total | None, document: Document, target: Volume
+        self,
+        parts: Sequence[Part],
+        total: Total | None,
+        reading: Reading | None,
+        document: Document,
+        target: Volume,
+        drawn_in: Sequence[Path],
     ) -> None:
-        images: dict[str, NDArray[Any]] = (
-            {"dose": total.dose_gy, "eligible": total.eligible} if total else {}
-        )
+        images = _images(total, reading) if total and reading else {}
         super().__init__(document, parts[0].preview.target, images)
-        self._parts, self._total = parts, total
+        self._parts, self._total, self._reading = parts, total, reading
         self._ct = target if parts[0].preview.target_is_ct else None
+        self._structure_files = drawn_in
 
     def __repr__(self) -> str:
         return f"<Accumulation of {len(self._parts)}: {self.action}, guarantee {self.guarantee}>"
 
     @property
     def bounds_gy(self) -> dict[str, float | None] | None:
-        """The bound on ``max_abs``. The RMSEs are None: the parts' bounds give none for the sum."""
+        """The bound for each endpoint. Sampled parts give none for the RMSEs of their sum."""
         bounds_gy = self._certificate["bounds_gy"]
         return dict(bounds_gy) if bounds_gy else None
+
+    @property
+    def eqd2_gy(self) -> Image | None:
+        """The summed EQD2, if an alpha/beta was given; zero in tissue that was given none."""
+        return self._image("eqd2")
+
+    def _note(self, stem: str) -> str | None:
+        mixed = stem == "dose" and "mixed_dose_types" in self._certificate
+        return _MIXED_NOTE if mixed else _NOTES.get(stem)
+
+    def _tables(self) -> dict[str, bytes]:
+        return structure_files(self._reading.doses, detailed=True) if self._reading else {}
 
     def _origin(self) -> Origin:
         previews = [part.preview for part in self._parts]
@@ -44,9 +73,8 @@ class Accumulation(Product):
         files = [
             path for one in previews for read in one.provenance.values() for path in read.files
         ]
-        return Origin(
-            files, formats.pop() if len(formats) == 1 else "mha", sum_identity(self._parts)
-        )
+        file_format = formats.pop() if len(formats) == 1 else "mha"
+        return Origin([*files, *self._structure_files], file_format, sum_identity(self._parts))
 
     def _may_replace(self, out: Path, overwrite: bool) -> bool:
         return overwrite or holds_abstention(out)
@@ -61,6 +89,21 @@ class Accumulation(Product):
             return {"planes": sum_planes(self._target, self._ct, *images)}
 
         return report_html("accumulate.html", document, draw)
+
+
+def _images(total: Total, reading: Reading) -> dict[str, NDArray[Any]]:
+    """By the stems of their files."""
+    images = {
+        "dose": total.dose_gy,
+        "eligible": total.eligible,
+        "bound": total.bound_gy,
+        "folded": total.folded,
+        "eqd2": reading.eqd2_gy,
+        "eqd2_bound": reading.eqd2_bound_gy,
+    }
+    if reading.alpha_beta_gy is not None and reading.document["eqd2"]["by_structure_gy"]:
+        images["alpha_beta"] = reading.alpha_beta_gy.astype(np.float32)
+    return {stem: values for stem, values in images.items() if values is not None}
 
 
 def holds_abstention(out: Path) -> bool:

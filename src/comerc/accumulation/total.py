@@ -1,7 +1,9 @@
 """The weighted sum of the parts' doses. It is not the ratio of their pooled energy and mass."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -9,20 +11,47 @@ from comerc.accumulation.parts import Part
 from comerc.batch.kept import Store
 from comerc_frozen.stable import Bools, Floats
 
+MAX_GLIMPSES = 40
+_STEPS = 255
+
+
+@dataclass(frozen=True, eq=False)
+class Glimpse:
+    """A part's weighted dose for the report, small enough to keep: 8 bits a voxel, compressed."""
+
+    name: str
+    _step_gy: float
+    _packed: bytes
+
+    @classmethod
+    def of(cls, name: str, dose_gy: Floats) -> Self:
+        """From the flattened dose."""
+        step_gy = float(dose_gy.max()) / _STEPS or 1.0
+        return cls(
+            name, step_gy, zlib.compress(np.rint(dose_gy / step_gy).astype(np.uint8).data, 1)
+        )
+
+    def dose_gy(self) -> Floats:
+        """Flattened, and within 0.2% of its highest value."""
+        return np.frombuffer(zlib.decompress(self._packed), np.uint8) * np.float64(self._step_gy)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Total:
     """Images on the target, flattened."""
 
     dose_gy: Floats
-    density_g_cm3: Floats  # the parts' mean, to draw the dose over
-    eligible: Bools  # in every part: the combined bound holds here
+    density_g_cm3: Floats  # the mean over the parts that bring mass
+    eligible: Bools  # in every part: ``bounds_gy`` hold here
     eligible_in_any: Bools
     reached: Bools  # by mass of every part
+    bound_gy: Floats | None  # of the geometric method, in every voxel
+    folded: Bools | None  # if some part folds
+    glimpses: tuple[Glimpse, ...]
 
     @property
     def unbounded(self) -> Bools:
-        """Voxels that matter in one part, and in which another has no bound."""
+        """Voxels that matter in one part, and that another's ``bounds_gy`` do not cover."""
         return self.eligible_in_any & ~self.eligible
 
     @property
@@ -34,20 +63,39 @@ class Total:
 def add_up(parts: Sequence[Part], store: Store) -> Total:
     """Add released parts in the table's order, which fixes every bit, one in memory at a time."""
     size = parts[0].preview.target.grid.size
-    dose_gy, density_g_cm3 = np.zeros(size), np.zeros(size)
-    eligible, reached = np.ones(size, dtype=np.bool_), np.ones(size, dtype=np.bool_)
-    eligible_in_any = np.zeros(size, dtype=np.bool_)
+    dose_gy, bounds_gy, density_g_cm3 = np.zeros(size), np.zeros(size), np.zeros(size)
+    eligible, reaching = np.zeros((2, size), dtype=np.int32)  # how many parts
+    folded, glimpses, bounded = np.zeros(size, dtype=np.bool_), [], True
     for part in parts:
         images = store.get(part.key).arrays
-        dose_gy += part.weight * images["dose_gy"]
+        weighted_gy = part.weight * images["dose_gy"]
+        dose_gy += weighted_gy
         density_g_cm3 += images["density_g_cm3"]
-        eligible &= images["eligible"]
-        eligible_in_any |= images["eligible"]
-        reached &= images["reached"]
+        eligible += images["eligible"]
+        reaching += images["reached"]
+        if bounded := bounded and "bound_gy" in images:
+            bounds_gy += part.weight * images["bound_gy"]
+        if "folded" in images:
+            folded |= images["folded"]
+        if len(glimpses) < MAX_GLIMPSES:
+            glimpses.append(Glimpse.of(part.name, weighted_gy))
     return Total(
         dose_gy=dose_gy,
-        density_g_cm3=density_g_cm3 / len(parts),
-        eligible=eligible,
-        eligible_in_any=eligible_in_any,
-        reached=reached,
+        density_g_cm3=density_g_cm3 / reaching.clip(min=1),
+        eligible=eligible == len(parts),
+        eligible_in_any=eligible > 0,
+        reached=reaching == len(parts),
+        bound_gy=sum_bound_gy(bounds_gy, dose_gy, len(parts)) if bounded else None,
+        folded=folded if folded.any() else None,
+        glimpses=tuple(glimpses),
     )
+
+
+def sum_bound_gy(bounds_gy: Floats, dose_gy: Floats, parts: int) -> Floats:
+    """The bound of a sum, from the weighted sums of bounds and of doses as they were computed.
+
+    In either, each of the k terms is rounded once as a product and at most k - 1 times in the sum,
+    and none is negative. So with u = 2**-53 the true sum is within k u / (1 - 2 k u) of the
+    computed one, relatively. 2 (k + 2) u covers that, and the roundings here.
+    """
+    return bounds_gy + (parts + 2) * float(np.finfo(np.float64).eps) * (bounds_gy + dose_gy)

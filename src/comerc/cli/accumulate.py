@@ -10,12 +10,32 @@ import click
 from comerc.cli import options
 from comerc.cli.options import PATH
 from comerc.cli.progress import note, progress
-from comerc.errors import ExitStatus
+from comerc.errors import ExitStatus, printable
 
 if TYPE_CHECKING:
     from comerc_frozen.stable import Document
 
 KEPT_PARTS = "parts"
+
+
+def _alpha_beta(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> dict[str | None, float] | None:
+    """By the structure's name, which may itself hold an equals sign; None for all other tissue."""
+    values_gy: dict[str | None, float] = {}
+    for text in texts:
+        name, equals, number = text.rpartition("=")
+        key = name.strip() if equals else None
+        if key in values_gy:
+            whom = "all tissue" if key is None else repr(key)
+            raise click.BadParameter(f"it is given twice for {whom}. Give one value.")
+        try:
+            values_gy[key] = float(number)
+        except ValueError:
+            raise click.BadParameter(
+                f"it is {text!r}. Write GY or NAME=GY, such as 3 or Cord=2.5."
+            ) from None
+    return values_gy or None
 
 
 @click.command("accumulate")
@@ -25,6 +45,23 @@ KEPT_PARTS = "parts"
 @options.out_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier dose in that folder.")
 @options.format_option
+@options.file("--structures", "An RT Structure Set drawn on the target, for DVHs of the sum.")
+@options.masks("--mask", "masks", "the target")
+@click.option(
+    "--alpha-beta",
+    "alpha_beta_gy",
+    metavar="[NAME=]GY",
+    multiple=True,
+    callback=_alpha_beta,
+    help="Add EQD2 and BED: for all tissue, or for one structure. May be repeated.",
+)
+@options.number(
+    "--registration-error",
+    "registration_error_mm",
+    "MM",
+    "Show how far each figure could move if every part were misplaced by up to this.",
+)
+@click.option("--mix-dose-types", is_flag=True, help="Add doses in Gy(RBE) to doses in Gy.")
 @options.calibration_option
 @options.require_guarantee_option
 @options.tolerance_option
@@ -37,13 +74,14 @@ def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **setting
     """Remap each fraction, beam or breathing phase to one target, and add the doses there.
 
     CASES.csv has a row for each part and remap's options as columns, such as
-    dose,ct,push,prescription, with an optional weight and name. Paths are relative to it. If one
-    part abstains the sum abstains: no dose, and exit status 3. Finished parts are kept, so repeat
-    the command to resume.
+    dose,ct,push,prescription, with an optional weight and name, and for EQD2 the fractions and
+    course. Paths are relative to it. If one part abstains the sum abstains: no dose, and exit
+    status 3. Finished parts are kept, so repeat the command to resume.
     """
     from comerc.accumulation.api import accumulate
     from comerc.accumulation.result import holds_abstention
     from comerc.cli.remap_summary import print_warnings, verdict_lines
+    from comerc.cli.structure_table import structure_lines
     from comerc.remapping.outputs import check_destination
     from comerc.remapping.reservation import reserved
 
@@ -56,7 +94,8 @@ def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **setting
     certificate = result.save(out, file_format=file_format, overwrite=overwrite)
     print_warnings(certificate["warnings"], say)
     verdict = verdict_lines(certificate, out, _release_text(certificate))
-    click.echo("\n".join(["", *_parts_table(certificate["parts"]), "", *verdict]))
+    tables = [*_parts_table(certificate["parts"]), *structure_lines(certificate)]
+    click.echo("\n".join(["", *tables, *_assumptions(certificate), "", *verdict]))
     sys.exit(ExitStatus.DONE if result.action == "release" else ExitStatus.ABSTAIN)
 
 
@@ -64,22 +103,45 @@ def _parts_table(parts: list["Document"]) -> list[str]:
     lines = [f"Part{'action':>14}{'weight':>9}{'energy':>8}{'max_abs bound':>15}  name"]
     for part in parts:
         own, share = part["certificate"] or {}, part["energy_share"]
-        action = f"release at {own['level']}" if own.get("action") == "release" else "ABSTAIN"
+        release = f"release at {own['level']}" if own.get("level") else "release"
+        action = release if own.get("action") == "release" else "ABSTAIN"
         energy = "" if share is None else f"{share:.1%}"
         bound = f"{own['bounds_gy']['max_abs']:.3g} Gy" if own.get("bounds_gy") else ""
         lines.append(
             f"{part['number']:<4}{action if own else 'not remapped':>14}{part['weight']:>9.4g}"
-            f"{energy:>8}{bound:>15}  {part['name']}"
+            f"{energy:>8}{bound:>15}  {printable(part['name'])}"
         )
     return lines
 
 
+def _assumptions(certificate: "Document") -> list[str]:
+    """What the user asked to be assumed, each stated once."""
+    from comerc.cli.structure_table import footnote
+
+    texts = []
+    if misplaced := certificate.get("registration_error"):
+        texts.append(misplaced["statement"])
+    if eqd2 := certificate.get("eqd2"):
+        texts += [eqd2["model"], *([eqd2["overlap"]] if eqd2["by_structure_gy"] else [])]
+    return [line for text in texts for line in footnote(text)]
+
+
 def _release_text(certificate: "Document") -> str:
     result, bounds_gy = certificate["result"], certificate["bounds_gy"]
-    if not bounds_gy:
-        return "RELEASE of every part. Their sum has no bound."
-    return (
-        f"RELEASE. The sum reaches {result['max_dose_gy']:.4g} Gy. Its max_abs bound is "
-        f"{bounds_gy['max_abs']:.3g} Gy, in the {result['eligible_voxels']:,} voxels that are "
-        "eligible in every part."
-    )
+    if not result:
+        return ""
+    unit = "Gy and Gy(RBE), mixed" if "mixed_dose_types" in certificate else "Gy"
+    if bounds_gy:
+        text = (
+            f"RELEASE. The sum reaches {result['max_dose_gy']:.4g} {unit}. Its max_abs bound is "
+            f"{bounds_gy['max_abs']:.3g} Gy, in the {result['eligible_voxels']:,} voxels that are "
+            "eligible in every part."
+        )
+    elif certificate["guarantee"] == "proved":
+        text = "RELEASE of every part. No voxel is eligible in all of them: see the bound's image."
+    else:
+        text = "RELEASE of every part. Their sum has no bound."
+    if eqd2 := certificate.get("eqd2"):
+        fractions = " + ".join(str(course["fractions"]) for course in eqd2["courses"])
+        text += f"\nEQD2 reaches {eqd2['max_gy']:.4g} Gy, from {fractions} fraction(s)."
+    return text

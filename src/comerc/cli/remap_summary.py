@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from comerc.case.checks import percent
+from comerc.cli.structure_table import structure_lines
 from comerc.methods.outcome import Job, OnNote
 from comerc.remapping.outputs import CERTIFICATE, REPORT
 from comerc.space.geometry import Geometry
@@ -75,7 +76,7 @@ def print_decision(certificate: Document, out: Path) -> None:
                 f"{unit} ({percent(row['outside'] / (row['source'] or 1))}) outside"
             )
     verdict = verdict_lines(certificate, out, f"RELEASE at level {certificate['level']}.")
-    click.echo("\n".join([*lines, "", *verdict]))
+    click.echo("\n".join([*lines, *structure_lines(certificate), "", *verdict]))
 
 
 def verdict_lines(certificate: Document, out: Path, on_release: str) -> list[str]:

@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from comerc.case.load import Case
-from comerc.dosimetry.dvh import StructureDose, coverage_warnings
+from comerc.dosimetry.dvh import StructureDose
+from comerc.dosimetry.records import carried_documents, dosimetry_document
+from comerc.dosimetry.wording import structure_warnings
 from comerc.methods.outcome import Outcome
 from comerc.space.geometry import Geometry
 from comerc.space.volume import Provenance
@@ -26,7 +28,7 @@ SCHEMA_PATH = Path(__file__).with_name("certificate.schema.json")
 def certificate(outcome: Outcome, structures: tuple[StructureDose, ...]) -> Document:
     """The document, for a release and an abstention alike."""
     job, case, released = outcome.job, outcome.job.case, outcome.released
-    warnings = [*job.warnings, *outcome.warnings, *coverage_warnings(structures, bool(released))]
+    warnings = [*job.warnings, *outcome.warnings, *structure_warnings(structures, bool(released))]
     curve = case.inputs.curve
     points = [list(point) for point in zip(curve.hu, curve.g_cm3, strict=True)] if curve else None
     document = outcome.document | {
@@ -55,15 +57,10 @@ def certificate(outcome: Outcome, structures: tuple[StructureDose, ...]) -> Docu
         "checks": job.measured,
         "conservation": _conservation(outcome.totals, outcome.field) if outcome.field else None,
         "result": _result(released, outcome.maps["eligible"]) if released else None,
-        "structures": [
-            {
-                "name": one.name,
-                "before": one.before.document() if one.before else None,
-                "after": one.after.document() if one.after else None,
-            }
-            for one in structures
-        ],
+        "structures": carried_documents(structures),
     }
+    if any(one.on_target or "bound" in outcome.maps for one in structures):
+        document["dosimetry"] = dosimetry_document(structures)
     return versioned(document | _chain(case), SCHEMA_PATH)
 
 

@@ -130,8 +130,9 @@ def dvh_chart(structures: tuple[StructureDose, ...]) -> str:
     for one, colour in zip(structures, COLOURS, strict=False):
         for part, line in ((one.before, "--"), (one.after, "-")):
             if part:
-                shares = 100 * part.curve_volume_shares
-                axes.plot(part.curve_gy, shares, line, color=colour, linewidth=1.2)
+                curve = part.histograms["dose"]
+                shares = 100 * curve.shares["volume"].value
+                axes.plot(curve.curve_gy, shares, line, color=colour, linewidth=1.2)
     axes.set(xlabel="Dose (Gy)", ylabel="Volume (%)", xlim=(0, None), ylim=(0, 102))
     axes.grid(color="0.92")
     return data_uri(figure)

@@ -12,12 +12,14 @@ from comerc.files import PARTIAL_SUFFIX, require_writable_folder, write_atomical
 from comerc.formats.images import EXTENSIONS
 from comerc.remapping.reservation import reserved
 
-CERTIFICATE, REPORT, STRUCTURES = "certificate.json", "report.html", "structures.csv"
+CERTIFICATE, REPORT = "certificate.json", "report.html"
+_TABLE_NAMES = ("structures.csv", "structure_figures.csv", "structure_curves.csv")
 DOSE_NAMES = tuple("dose" + extension for extension in (*EXTENSIONS.values(), ".dcm"))
-STEMS = ("mass", "eligible")  # of the images beside the dose
-_IMAGE_NAMES = tuple(stem + end for stem in STEMS for end in EXTENSIONS.values())
+# Of the images beside the dose.
+STEMS = ("mass", "eligible", "bound", "folded", "eqd2", "eqd2_bound", "alpha_beta")
+_IMAGE_NAMES = ("eqd2.dcm", *(stem + end for stem in STEMS for end in EXTENSIONS.values()))
 # An old result is removed in this order and a new one arrives in the reverse: the dose comes last.
-RESULT_NAMES = (*DOSE_NAMES, *_IMAGE_NAMES, STRUCTURES, REPORT, CERTIFICATE)
+RESULT_NAMES = (*DOSE_NAMES, *_IMAGE_NAMES, *_TABLE_NAMES, REPORT, CERTIFICATE)
 
 
 def check_destination(out: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:

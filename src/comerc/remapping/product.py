@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -16,9 +17,11 @@ from comerc.formats.sources import FilePath
 from comerc.remapping import outputs
 from comerc.space.geometry import Geometry
 from comerc.space.image import Image, image_on
-from comerc_frozen.stable import Document, document_sha256, json_bytes
+from comerc_frozen.stable import Document, Floats, document_sha256, json_bytes
 
 FileFormat: TypeAlias = Literal["mha", "nrrd", "nifti", "dicom"]
+
+_BOUNDS = {"dose": "bound", "eqd2": "eqd2_bound"}  # the stems of each dose and of its bound
 
 
 class Origin(NamedTuple):
@@ -52,6 +55,16 @@ class Product(ABC):
     def eligible(self) -> Image | None:
         """True in the voxels that ``bounds_gy`` cover; in a sum, those of every part."""
         return self._image("eligible")
+
+    @property
+    def bound_gy(self) -> Image | None:
+        """Of the geometric method: the most that ``dose_gy`` can be off, in every voxel."""
+        return self._image("bound")
+
+    @property
+    def folded(self) -> Image | None:
+        """If a deformation folds: true in the voxels that folded tissue may reach."""
+        return self._image("folded")
 
     @property
     def guarantee(self) -> str:
@@ -97,25 +110,44 @@ class Product(ABC):
         return image_on(self._target, self._images[stem].copy()) if stem in self._images else None
 
     def _image_files(self, file_format: str, document: Document) -> dict[str, bytes]:
-        """An RT Dose's UIDs follow from the certificate, to which it adds its gaps and rounding."""
-        images, target, files = dict(self._images), self._target, {}
-        if file_format == "dicom":
-            identity, dose_gy = self._origin().identity, images.pop("dose")
-            file_format, target = "mha", target.right_handed()
-            files["dose.dcm"] = rt_dose_bytes(
-                image_on(target, dose_gy),
-                identity,
-                key=document_sha256(self._certificate),
-                description=f"CoMERC, research use only, guarantee: {self.guarantee}",
+        """Each bound is that of its dose as written. Beside an RT Dose, other images are MHA."""
+        images, files, dicom = dict(self._images), {}, file_format == "dicom"
+        target, beside = (
+            (self._target.right_handed(), "mha") if dicom else (self._target, file_format)
+        )
+        for stem, bound in _BOUNDS.items():
+            if (dose_gy := images.pop(stem, None)) is None:
+                continue
+            if dicom:
+                files[f"{stem}.dcm"] = self._rt_dose(stem, image_on(target, dose_gy))
+            else:
+                images[stem] = dose_gy.astype(np.float32)
+            if bound in images:
+                images[bound] = _bound_as_written(images[bound], dose_gy, images.get(stem))
+        if dicom:
+            document["warnings"] += _dicom_warnings(self._origin().identity)
+            document["result"]["rounding_gy"] = float(self._images["dose"].max()) / STORED_MAX / 2
+        for stem in sorted(images, key=("dose", *outputs.STEMS).index):
+            files[stem + EXTENSIONS[beside]] = image_bytes(
+                image_on(target, images[stem]),
+                beside,
+                note=self._note(stem),
+                fast=stem not in ("dose", "mass", "eligible"),
             )
-            document["warnings"] += _dicom_warnings(identity)
-            document["result"]["rounding_gy"] = float(dose_gy.max()) / STORED_MAX / 2
-        else:
-            images["dose"] = images["dose"].astype(np.float32)
-        return files | {
-            stem + EXTENSIONS[file_format]: image_bytes(image_on(target, values), file_format)
-            for stem, values in images.items()
-        }
+        return files
+
+    def _rt_dose(self, stem: str, dose_gy: Image) -> bytes:
+        """Its UIDs follow from the certificate. EQD2 is an EFFECTIVE dose, in its own series."""
+        identity, key = self._origin().identity, document_sha256(self._certificate)
+        if stem == "eqd2" and (tags := copy.deepcopy(identity.dose_tags)) is not None:
+            tags.DoseType = "EFFECTIVE"
+            identity = replace(identity, dose_tags=tags)
+        description = self._note(stem) or f"CoMERC, research use only, guarantee: {self.guarantee}"
+        return rt_dose_bytes(dose_gy, identity, key=key, description=description)
+
+    def _note(self, stem: str) -> str | None:
+        """For the header of an image that must not be taken for a physical dose."""
+        return None
 
     def _may_replace(self, out: Path, overwrite: bool) -> bool:
         return overwrite
@@ -128,6 +160,18 @@ class Product(ABC):
 
     @abstractmethod
     def _page(self, document: Document) -> str: ...
+
+
+def _bound_as_written(
+    bound_gy: Floats, dose_gy: Floats, written_gy: NDArray[np.float32] | None
+) -> NDArray[np.float32]:
+    """With the rounding of the dose's file, or if none is given an RT Dose's, and rounded up."""
+    if written_gy is None:  # half a step, whose size is itself stored with ten digits
+        rounding_gy = (dose_gy > 0) * (dose_gy.max() / STORED_MAX * 0.5001)
+    else:
+        rounding_gy = np.abs(written_gy - dose_gy)
+    wider_gy = bound_gy + rounding_gy
+    return np.nextafter(wider_gy.astype(np.float32), np.where(wider_gy > 0, np.float32(np.inf), 0))
 
 
 def _dicom_warnings(identity: DoseIdentity) -> list[str]:

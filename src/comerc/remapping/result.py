@@ -2,7 +2,8 @@
 
 from functools import partial
 
-from comerc.dosimetry.dvh import structure_doses, structures_csv
+from comerc.dosimetry.records import structure_files
+from comerc.dosimetry.remapped import structure_doses
 from comerc.methods.outcome import Outcome
 from comerc.remapping import outputs
 from comerc.remapping.certificate import certificate
@@ -19,7 +20,7 @@ class Result(Product):
         if field:
             images = {"dose": field.dose_gy, "mass": field.mass_g}
             images |= {stem: one for stem, one in outcome.maps.items() if stem in outputs.STEMS}
-        self._outcome, self._structures = outcome, structure_doses(outcome.job, field)
+        self._outcome, self._structures = outcome, structure_doses(outcome)
         super().__init__(certificate(outcome, self._structures), outcome.job.target, images)
 
     def __repr__(self) -> str:
@@ -46,7 +47,7 @@ class Result(Product):
         return Origin(case.inputs.files, case.inputs.dose.file_format, case.identity)
 
     def _tables(self) -> dict[str, bytes]:
-        return {outputs.STRUCTURES: structures_csv(self._structures)} if self._structures else {}
+        return structure_files(self._structures, detailed="dosimetry" in self._certificate)
 
     def _page(self, document: Document) -> str:
         from comerc.remapping.pages import remap_figures, report_html

@@ -1,0 +1,165 @@
+"""The least and greatest dose within a distance of each voxel's centre.
+
+Between centres the dose is trilinear, so it has no extreme inside a cell or a cell's face. Those in
+a ball therefore lie on the lines through the centres, which are searched exactly, or on the ball's
+surface, which is searched in 26 directions and in the one of steepest rise. Every value found is
+taken at some point of the ball, and a linear dose gives the exact answer.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from numbers import Real
+from typing import Self
+
+import numpy as np
+
+from comerc.errors import InputError
+from comerc.space.geometry import Geometry
+from comerc.space.structures import Structure, box_of
+from comerc_frozen.stable import Bools, Floats
+
+MAX_DISTANCE_MM = 100.0
+MAX_DISTANCE_VOXELS = 32  # the work grows with the square of this
+
+Box = tuple[slice, ...]
+
+
+def check_distance(distance_mm: object) -> None:
+    """Refuse what is no distance."""
+    if not (isinstance(distance_mm, Real) and 0 <= float(distance_mm) <= MAX_DISTANCE_MM):
+        raise InputError(
+            f"--registration-error is {distance_mm!r}. "
+            f"Give a number in mm from 0 to {MAX_DISTANCE_MM:g}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Misplacement:
+    """A distance on an even grid, and the box of voxels that the structures need searched."""
+
+    geometry: Geometry
+    distance_mm: float
+    box: Box
+
+    @classmethod
+    def around(
+        cls, structures: Sequence[Structure], geometry: Geometry, distance_mm: float
+    ) -> Self:
+        """For the figures of these structures."""
+        finest_mm = float(geometry.spacing_mm.min())
+        if distance_mm > MAX_DISTANCE_VOXELS * finest_mm:
+            raise InputError(
+                f"--registration-error is {distance_mm:g} mm, past the limit of "
+                f"{MAX_DISTANCE_VOXELS} target voxels of {finest_mm:g} mm. Give a larger --spacing."
+            )
+        spans_mm = np.hstack([box_of(geometry.to_lps.T, one.box_lps_mm) for one in structures])
+        box = []
+        for axis, along_mm in zip(geometry.grid.axes, spans_mm, strict=True):
+            ends_mm = (along_mm.min() - distance_mm, along_mm.max() + distance_mm)
+            first, last = np.searchsorted(axis.centres_mm, ends_mm).tolist()
+            box.append(slice(max(first - 3, 0), last + 3))
+        return cls(geometry, distance_mm, tuple(box))
+
+    def extremes_gy(self, dose_gy: Floats, reached: Bools) -> tuple[Floats, Floats]:
+        """Of one part, flattened. Past the voxels that it reaches, it goes on as at their edge."""
+        from scipy.ndimage import distance_transform_edt
+
+        shape, spacing_mm = self.geometry.grid.shape, self.geometry.spacing_mm
+        low_gy, high_gy = dose_gy.reshape(shape).copy(), dose_gy.reshape(shape).copy()
+        known, own_gy = reached.reshape(shape)[self.box], dose_gy.reshape(shape)[self.box]
+        if self.distance_mm and known.any():
+            if not known.all():
+                nearest = distance_transform_edt(
+                    ~known, spacing_mm, return_distances=False, return_indices=True
+                )
+                own_gy = own_gy[tuple(nearest)]
+            radii = self.distance_mm / spacing_mm
+            low_gy[self.box] = np.where(known, -_greatest(-own_gy, radii), 0.0)
+            high_gy[self.box] = np.where(self._near(known), _greatest(own_gy, radii), 0.0)
+        return low_gy.ravel(), high_gy.ravel()
+
+    def near_an_edge(self, reached: Bools) -> Bools:
+        """Reached voxels whose ball goes where the dose is unknown, flattened."""
+        known = reached.reshape(self.geometry.grid.shape)
+        near = np.zeros_like(known)
+        unknown = np.pad(~known[self.box], 1, constant_values=True)
+        near[self.box] = self._near(unknown)[1:-1, 1:-1, 1:-1]
+        return near.ravel() & reached
+
+    def _near(self, marked: Bools) -> Bools:
+        """Voxels whose gap to a marked one is less than the distance."""
+        from scipy.ndimage import distance_transform_edt, maximum_filter
+
+        if marked.all():
+            return marked
+        gaps_mm = distance_transform_edt(~maximum_filter(marked, 3), self.geometry.spacing_mm)
+        return np.asarray(gaps_mm < self.distance_mm)
+
+
+def _greatest(values: Floats, radii: Floats) -> Floats:
+    """Within the ellipsoid that has these half-axes, in voxels."""
+    greatest = np.maximum(values, _up_the_slope(values, radii))
+    for axis in range(3):
+        _raise_along_lines(
+            np.moveaxis(greatest, axis, 2),
+            np.moveaxis(values, axis, 2),
+            [*np.delete(radii, axis), radii[axis]],
+        )
+    for signs in product((-1, 0, 1), repeat=3):
+        if (axes := np.count_nonzero(signs)) > 1:
+            moved = values
+            for axis, sign in enumerate(signs):
+                moved = _shifted(moved, axis, sign * radii[axis] / math.sqrt(axes))
+            np.maximum(greatest, moved, out=greatest)
+    return greatest
+
+
+def _shifted(values: Floats, axis: int, voxels: float) -> Floats:
+    """The values this far along an axis: linear between centres, and constant past the last."""
+    if not voxels:
+        return values
+    whole = math.floor(voxels)
+    index = np.arange(values.shape[axis]) + whole
+    below, above = (values.take(index + step, axis, mode="clip") for step in (0, 1))
+    return below + (voxels - whole) * (above - below)
+
+
+def _up_the_slope(values: Floats, radii: Floats) -> Floats:
+    """The value at the ball's surface, in the direction that the rises along the axes point to."""
+    from scipy.ndimage import map_coordinates
+
+    rises = np.empty((3, *values.shape))
+    for axis, radius in enumerate(radii):
+        back, forth = (_shifted(values, axis, way * radius) - values for way in (-1, 1))
+        rises[axis] = np.where(forth >= back, forth.clip(min=0.0), -back.clip(min=0.0))
+    length = np.sqrt((rises * rises).sum(axis=0))
+    rises *= radii[:, None, None, None] / np.where(length > 0, length, 1.0)
+    for axis, index in enumerate(np.indices(values.shape, sparse=True)):
+        rises[axis] += index
+    return np.asarray(map_coordinates(values, rises, order=1, mode="nearest"))
+
+
+def _raise_along_lines(greatest: Floats, values: Floats, radii: list[float]) -> None:
+    """Raise ``greatest`` by the ball's chords along the last axis. Equal ones share the work."""
+    from scipy.ndimage import maximum_filter1d
+
+    rows, columns = (min(int(radii[axis]), values.shape[axis] - 1) for axis in (0, 1))
+    chords = defaultdict(list)
+    for i, j in product(range(-rows, rows + 1), range(-columns, columns + 1)):
+        if (left := 1 - ((i / radii[0]) ** 2 + (j / radii[1]) ** 2)) >= 0:
+            chords[radii[2] * math.sqrt(left)].append((i, j))
+    for half, offsets in chords.items():
+        on_chord = maximum_filter1d(values, 2 * int(half) + 1, axis=2, mode="nearest")
+        for end in (-half, half):
+            np.maximum(on_chord, _shifted(values, 2, end), out=on_chord)
+        for i, j in offsets:
+            here = greatest[_inside(-i), _inside(-j)]
+            np.maximum(here, on_chord[_inside(i), _inside(j)], out=here)
+
+
+def _inside(offset: int) -> slice:
+    """The indices that are another index plus ``offset``."""
+    return slice(offset, None) if offset >= 0 else slice(None, offset)
