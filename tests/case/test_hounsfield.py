@@ -39,6 +39,13 @@ def test_an_offset_is_noticed_whatever_the_padding(offset, padding):
     assert is_ct(ct) == (not offset)
 
 
+def test_an_offset_is_noticed_in_a_small_noisy_body_with_padding_like_air():
+    values = np.pad(np.random.default_rng(0).normal(1024, 20, (6, 6, 6)), 8)
+    values[0] = -1024
+    ct = read_ct_image(b.image(lambda _: values, values.shape))
+    assert_warns(check_ct(ct, DEFAULT_CURVE), "plus 1000")
+
+
 @pytest.mark.parametrize(
     ("ct", "words"),
     [

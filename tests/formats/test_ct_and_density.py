@@ -137,6 +137,8 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
         CLEAN.replace(",", "   ").encode(),
         CLEAN.replace("-", "\N{MINUS SIGN}").encode(),
         EUROPEAN.encode(),
+        EUROPEAN.replace("1000", "1\N{NO-BREAK SPACE}000").encode(),
+        CLEAN.replace("1", "\N{FULLWIDTH DIGIT ONE}").encode(),
         EUROPEAN.replace(";", "\t").encode("utf-16"),
         ("sep=;\r\nGerät 2, 120 kV;\r\n;\r\n" + EUROPEAN + ";\n").encode("cp1252"),
         ("120 kVp head protocol\n\n" + CLEAN).encode(),

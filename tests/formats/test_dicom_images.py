@@ -140,6 +140,13 @@ def test_a_compressed_dose_of_several_frames(tmp_path, name):
     dataset = b.rt_dose(Rows=64, Columns=64, PixelData=encapsulate([frame] * 5))
     dose = read_dose(b.save(dataset, tmp_path / "d", packed.file_meta.TransferSyntaxUID), None)
     np.testing.assert_allclose(dose.values.T, [plain.pixel_array / 1000] * 5)
+    if name != "RLE":
+        for fault in ({"Rows": 32}, {"PixelData": encapsulate([frame[:-900]] * 5)}):
+            faulty = b.rt_dose(
+                **{"Rows": 64, "Columns": 64, "PixelData": dataset.PixelData} | fault
+            )
+            with pytest.raises(InputError, match="frames are damaged, or do not fit"):
+                read_dose(b.save(faulty, tmp_path / "f", packed.file_meta.TransferSyntaxUID), None)
     (tmp_path / "d").write_bytes((tmp_path / "d").read_bytes()[:-500])
     with pytest.raises(InputError, match="cut short"):
         read_dose(tmp_path / "d", None)

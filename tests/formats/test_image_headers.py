@@ -177,6 +177,7 @@ UNNAMED = "does not name the patient's directions"
         ({"line skip": 2, "byteskip": 1}, b"a\nb\nc" + RAW, None),
         ({"byte skip": -1}, b"a preamble" + RAW, None),
         ({"sample units": "cGy"}, (100 * RAMP).astype("<f4").tobytes(), "converted to Gy"),
+        ({"sample units": "Gy (RBE)"}, RAW, "Do not add"),
         ({"space": "scanner-xyz"}, RAW, UNNAMED),
         (NO_SPACE | {"spacings": "2 3 4", "axis mins": "-11 18.5 33"}, RAW, UNNAMED),
         (

@@ -120,5 +120,10 @@ def _is_only_padded(sample: NDArray[Any]) -> bool:
 
 def _is_offset(sample: NDArray[Any]) -> bool:
     """With an offset, soft tissue lies where only a little of a patient's bone does."""
-    dense = np.count_nonzero((sample > OFFSET_HU - 150) & (sample < OFFSET_HU + 150))
-    return bool(dense > (0.25 if _has_air(sample) else 0.1) * np.count_nonzero(sample > -100))
+    dense = sample[(sample > OFFSET_HU - 150) & (sample < OFFSET_HU + 150)]
+    if dense.size > 0.25 * np.count_nonzero(sample > -100):
+        return True
+    # A small body in a wide view: scanned tissue is noisy, but padding, unlike air, is not.
+    air = sample[(sample > -1100) & (sample < -100)]
+    scanned = not air.size or (np.ptp(air) == 0 and len(set(dense.tolist())) > 20)
+    return bool(scanned and dense.size > 0.5 * np.count_nonzero(sample > 200))

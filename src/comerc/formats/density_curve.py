@@ -1,6 +1,7 @@
 """From Hounsfield units to mass density."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from comerc.space.volume import Provenance
 from comerc_frozen.stable import Floats
 
 MAX_DENSITY_G_CM3 = 25.0  # above any metal
-_UNIT = re.compile(r"\s*(HU|g\s*/\s*(cm\^?[3\N{SUPERSCRIPT THREE}]|cc|ml))$", re.IGNORECASE)
+_UNIT = re.compile(r"\s*(HU|g\s*/\s*(cm\^?3|cc|ml))$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+\N{MINUS SIGN}]?[1-9]\d?[.,]\d{3}")
 _OTHER_QUANTITY = re.compile(r"(?i:ele[ck]tron|stopping)|\b(R?ED|rED|SPR|RSP|RLSP)\b")
 
@@ -49,7 +50,7 @@ def read_density_curve(path: Path) -> DensityCurve:
     remarks = []
     for line, cells, _ in read_rows(path):
         filled = [cell for cell in cells if cell]
-        bare = [_UNIT.sub("", cell) for cell in filled]
+        bare = map(_bare, filled)
         values = [(value, cell) for cell in bare if (value := parse_number(cell)) is not None]
         heading = not points and not values
         if heading and (other := _OTHER_QUANTITY.search(" ".join(filled))):
@@ -57,7 +58,7 @@ def read_density_curve(path: Path) -> DensityCurve:
                 f"its heading says {other[0]!r}, but its values were taken for mass density in "
                 "g/cm3. Give a curve of mass density."
             ]
-        if heading or filled[0].startswith("#"):
+        if heading or filled[0].startswith(("#", "```")):
             continue
         if len(values) != 2:
             raise InputError(
@@ -83,6 +84,12 @@ def read_density_curve(path: Path) -> DensityCurve:
         provenance=provenance_of(path),
         warnings=remarks_on(path, remarks),
     )
+
+
+def _bare(cell: str) -> str:
+    """A cell in plain digits, without its unit or a space between thousands."""
+    cell = _UNIT.sub("", unicodedata.normalize("NFKC", cell))
+    return re.sub(r"(?<=\d) (?=\d{3}$)", "", cell)
 
 
 def _refuse_thousands(path: Path, lines: list[int], cells: list[str]) -> None:

@@ -16,7 +16,10 @@ def with_stated_unit(dose: Volume, scale_gy: float | None) -> tuple[Volume, floa
     """The Gy that a value of 1 stands for: as the user gave it, or else as the file states it."""
     if dose.unit is None:
         return dose, scale_gy
-    stated_gy, says = _GY_PER_UNIT.get(dose.unit.lower()), f"its values are in {dose.unit[:40]!r}"
+    unit, weighted = re.subn(r"(?<=gy)\W*(rbe|e)\)?$", "", dose.unit.lower())
+    stated_gy, says = _GY_PER_UNIT.get(unit), f"its values are in {dose.unit[:40]!r}"
+    if weighted:
+        dose = _remarked(dose, f"{says}. Do not add the result to a physical dose.")
     if scale_gy is None and stated_gy is None:
         raise InputError(
             f"{dose.name}: by its header (sample units) {says}, and remapping needs Gy. Give the "

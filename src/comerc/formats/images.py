@@ -39,7 +39,7 @@ _FORMATS = {
     ".nii.gz": "nifti",
 }
 _MODULES = {"mha": "metaimage", "nrrd": "nrrd", "nifti": "nifti"}
-_MODALITIES = {"MET_MOD_CT": "CT", "MET_MOD_MR": "MR", "MET_MOD_NM": "NM", "MET_MOD_US": "US"}
+_MODALITIES = ("CT", "MR", "PT", "NM", "US")
 _NOTED_SHIFT_MM = 0.1
 _MAX_NIFTI_SIDE = 32_767
 
@@ -131,9 +131,8 @@ def _load(path: Path, file_format: str, stored: StoredImage) -> Volume:
 
 def _modality(header: dict[str, str]) -> str | None:
     """From MetaImage's own field, or from the DICOM tag that ITK carries over."""
-    return (
-        _MODALITIES.get(header.get("Modality", "")) or header.get("0008|0060", "").strip() or None
-    )
+    stated = (header.get("Modality", "").removeprefix("MET_MOD_"), header.get("0008|0060", ""))
+    return next((one.strip() for one in stated if one.strip() in _MODALITIES), None)
 
 
 def from_memory(image: Image | sitk.Image, name: str, *, limit: int, vector: bool | None) -> Volume:

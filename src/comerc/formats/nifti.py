@@ -49,6 +49,7 @@ def read_header(path: Path) -> StoredImage:
         slope, intercept = header.get_slope_inter()
     except HeaderDataError as error:
         raise InputError(f"{path}: its scl_inter is not a number. Export it again.") from error
+    in_mm = voxels.shape[3] > 1 and (niftyreg or header["intent_code"] == _RAS_INTENT)
     return StoredImage(
         voxels=voxels,
         origin_lps_mm=to_lps_mm[:, 3],
@@ -59,7 +60,7 @@ def read_header(path: Path) -> StoredImage:
         holds_positions=niftyreg and header["intent_p1"] == _NIFTYREG_POSITIONS,
         slope=slope or 1.0,
         intercept=intercept or 0.0,
-        unit="mm" if niftyreg or header["intent_code"] == _RAS_INTENT else None,
+        unit="mm" if in_mm else None,
         header=texts,
         remarks=remarks,
     )

@@ -145,7 +145,7 @@ def read_voxels(voxels: Voxels) -> tuple[NDArray[Any], int]:
     if values.size < count:
         raise InputError(
             f"{voxels.path}: it is cut short, with {values.size:,} of {count:,} values. "
-            "Copy it again."
+            "Export or copy it again."
         )
     array = values.astype(voxels.dtype.newbyteorder("="), copy=False).reshape(voxels.shape[::-1])
     if voxels.component_axis is None:
@@ -183,7 +183,7 @@ def _decompressed(voxels: Voxels, packed: bytes, wanted: int) -> bytes:
         if not room:
             raise _too_long(voxels.path)
         if not unpacker.eof:
-            raise InputError(f"{voxels.path}: it is cut short. Copy it again.")
+            raise InputError(f"{voxels.path}: it is cut short. Export or copy it again.")
         packed = unpacker.unused_data
     return b"".join(parts)
 

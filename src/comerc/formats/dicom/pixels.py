@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pydicom import Dataset
 
 _PLAUSIBLE_GY = (0.01, 1000)  # for the highest dose of a file
+_START_OF_FRAME = (0xC0, 0xC1, 0xC2, 0xC3, 0xF7)  # the markers of JPEG and JPEG-LS
 _LAYOUT = ("Rows", "Columns", "BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation")
 
 
@@ -60,10 +62,33 @@ def stored_values(dataset: Dataset, path: Path) -> NDArray[Any]:
             f"{path}: its transfer syntax, {syntax.name}, cannot be decoded. "
             "Export it uncompressed."
         )
-    frames = generate_frames(dataset.PixelData, number_of_frames=shape[0])
+    frames = list(generate_frames(dataset.PixelData, number_of_frames=shape[0]))
+    if len(frames) != shape[0] or not all(_fits(dataset, frame) for frame in frames):
+        raise InputError(
+            f"{path}: its compressed frames are damaged, or do not fit its NumberOfFrames, Rows, "
+            "Columns and BitsAllocated. Export it again."
+        )
     with temporary_folder() as folder:
         planes = [_decoded(dataset, frame, folder / "frame.dcm") for frame in frames]
     return np.reshape(planes, shape)
+
+
+def _fits(dataset: Dataset, frame: bytes) -> bool:
+    """Whether a frame is whole and of the stated size. GDCM may crash on one that is not."""
+    from pydicom import uid
+
+    if b"\xff\xd9" not in frame[len(frame) // 2 :]:  # the end marker, which padding may follow
+        return False
+    rows, columns = int(dataset.Rows), int(dataset.Columns)
+    if dataset.file_meta.TransferSyntaxUID in uid.JPEG2000TransferSyntaxes:
+        at = frame.find(b"\xff\x4f\xff\x51")  # SOC and SIZ, perhaps inside a JP2 box
+        right, bottom, left, top = struct.unpack_from(">4I", frame, at + 8)
+        return at >= 0 and (bottom - top, right - left) == (rows, columns)
+    at = 2
+    while frame[at] == 0xFF and frame[at + 1] not in _START_OF_FRAME:
+        at += 1 if frame[at + 1] == 0xFF else 2 + int.from_bytes(frame[at + 2 : at + 4])
+    mark, bits, *size = struct.unpack_from(">B3xBHHB", frame, at)
+    return mark == 0xFF and 2 <= bits <= dataset.BitsAllocated and size == [rows, columns, 1]
 
 
 def _decoded(dataset: Dataset, frame: bytes, scratch: Path) -> NDArray[Any]:
