@@ -1,143 +1,126 @@
 """report.html: the certificate for a reader, with figures. A withheld dose is never drawn."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from comerc.case.checks import TISSUE_G_CM3, percent
-from comerc.case.load import Case
+from comerc.case.checks import percent
+from comerc.dosimetry import wording
 from comerc.dosimetry.dvh import StructureDose
-from comerc.methods.outcome import Job, Outcome
-from comerc.remapping import figures
-from comerc.remapping.figures import Backdrop, Scale, drawable
+from comerc.dosimetry.histogram import FIGURES
+from comerc.methods.outcome import Outcome
+from comerc.remapping import figures, scenes
 from comerc.report import ENDPOINT_NAMES
-from comerc.report.page import COLOURS, figure_style, render_page
-from comerc.space.geometry import Geometry, position_text
-from comerc.space.volume import Volume
-from comerc_frozen.endpoints import eligible_cells
+from comerc.report.page import COLOURS, figure_style
+from comerc.report.scene import Layer, Scene
+from comerc.report.stills import still
+from comerc.report.viewer import page_with_viewer
+from comerc.space.geometry import position_text
 from comerc_frozen.stable import Bools, Document, Floats
-from comerc_frozen.transport import Field
+
+MAX_CHARTS = 20  # of DVHs; further structures are in the tables only
 
 
-def report_html(template: str, certificate: Document, draw: Callable[[], Document]) -> str:
-    """One page that needs no other file. ``draw`` gives the template's figures."""
-    shared = {"endpoints": ENDPOINT_NAMES, "percent": percent, "colours": COLOURS}
-    with figure_style():
-        return render_page(template, certificate=certificate, **shared, **draw())
-
-
-def remap_figures(
-    outcome: Outcome, structures: tuple[StructureDose, ...], certificate: Document
-) -> Document:
-    """The figures of one remapping."""
-    job, field = outcome.job, outcome.field
-    ct = job.case.inputs.target if job.case.inputs.target_is_ct else None
-    backdrop = (
-        _target_backdrop(job.target, field.mass_g / job.target.grid.volumes_cm3(), ct)
-        if field
-        else None
-    )
+def report_html(
+    template: str,
+    certificate: Document,
+    shown: Sequence[Scene],
+    structures: Sequence[StructureDose],
+    **values: object,
+) -> str:
+    """One page that needs no other file. Call it inside ``figure_style``."""
     groups = [structures[at : at + len(COLOURS)] for at in range(0, len(structures), len(COLOURS))]
-    return {
-        "dose": _dose_planes(job, outcome.released, backdrop),
-        "disagreement": backdrop and _disagreement(job, backdrop, outcome.maps["disagreement"]),
-        "bounds_chart": certificate["levels"] and figures.bounds_chart(certificate),
-        "structure_groups": [(group, figures.dvh_chart(group)) for group in groups],
-    }
-
-
-def _source_backdrop(case: Case) -> Backdrop:
-    matter, inputs = case.matter, case.inputs
-    return Backdrop(
-        image=inputs.anatomy or drawable(matter.geometry, matter.density_g_cm3),
-        window=figures.WINDOW_HU if inputs.curve else figures.WINDOW_G_CM3,
-        box_lps_mm=figures.box_around(matter.geometry, matter.tissue),
+    return page_with_viewer(
+        template,
+        shown,
+        certificate=certificate,
+        endpoints=ENDPOINT_NAMES,
+        percent=percent,
+        dosimetry={
+            "groups": [
+                (group, figures.dvh_chart(group) if index < MAX_CHARTS else None)
+                for index, group in enumerate(groups)
+            ],
+            "notes": wording.notes(structures),
+            "colours": COLOURS,
+            "figures": FIGURES,
+            "quantities": wording.QUANTITIES,
+            "span": wording.span_text,
+        },
+        **values,
     )
 
 
-def _target_backdrop(target: Geometry, density_g_cm3: Floats, ct: Volume | None) -> Backdrop:
-    """The target's CT if there is one, or else the density that was carried there."""
-    tissue = density_g_cm3 >= TISSUE_G_CM3 * min(1.0, density_g_cm3.max())
-    return Backdrop(
-        image=ct or drawable(target, density_g_cm3),
-        window=figures.WINDOW_HU if ct else figures.WINDOW_G_CM3,
-        box_lps_mm=figures.box_around(target, tissue),
-    )
-
-
-def hot_spot_lps_mm(geometry: Geometry, dose_gy: Floats, among: Bools) -> Floats:
-    """The voxel of the high-dose region that is nearest to that region's middle."""
-    hot = np.flatnonzero(among & (dose_gy >= 0.9 * dose_gy[among].max()))
-    centres_mm = geometry.centres_lps_mm(hot[:: 1 + hot.size // 100_000])
-    distances_mm = np.linalg.norm(centres_mm - centres_mm.mean(axis=1, keepdims=True), axis=0)
-    return np.asarray(centres_mm[:, distances_mm.argmin()])
-
-
-def _dose_planes(job: Job, field: Field | None, backdrop: Backdrop | None) -> Document:
-    case, matter = job.case, job.case.matter
-    top_gy = float(matter.dose_gy[matter.tissue].max()) or job.settings.prescription_gy
-    scale = Scale(colours="turbo", top=top_gy, label="Dose (Gy)")
-    faults_mm = [reason.position_lps_mm for reason in job.obstacles if reason.position_lps_mm]
-    point_mm = hot_spot_lps_mm(matter.geometry, matter.dose_gy, matter.tissue)
-    point_mm = np.array(faults_mm[0]) if faults_mm else point_mm
-    planes: Document = {
-        "bar": figures.colour_bar(scale),
-        "at_fault": bool(faults_mm),
-        "before": figures.three_planes(_source_backdrop(case), case.inputs.dose, scale, point_mm),
-        "after": None,
-    }
-    if field and backdrop:
-        pushed_mm = job.motion(point_mm[:, None])
-        planes["same_tissue"] = job.target.locate(pushed_mm)[0] < job.target.grid.size
-        point_mm = pushed_mm[:, 0]
-        if not planes["same_tissue"]:
-            eligible = eligible_cells(field, job.settings)
-            point_mm = hot_spot_lps_mm(job.target, field.dose_gy, eligible)
-        wash = drawable(job.target, field.dose_gy)
-        planes["after"] = figures.three_planes(backdrop, wash, scale, point_mm)
-        planes["over_ct"] = case.inputs.target_is_ct
-    return planes
-
-
-def _disagreement(job: Job, backdrop: Backdrop, gap_gy: Floats) -> Document:
-    worst = np.array([gap_gy.argmax()])
-    point_mm, worst_gy = job.target.centres_lps_mm(worst)[:, 0], float(gap_gy[worst[0]])
-    if worst_gy < 1e-9 * job.settings.prescription_gy:
-        return {"planes": None}
-    scale = Scale(colours="plasma", top=worst_gy, label="Difference between replicates (Gy)")
-    wash = drawable(job.target, gap_gy)
+def worst_place(scene: Scene, layer: Layer, among: Bools, by: Floats | None = None) -> Document:
+    """A map's planes through its highest voxel among some, or through the highest of ``by``."""
+    point_mm = scenes.highest_lps_mm(scene.geometry, layer.values() if by is None else by, among)
     return {
-        "planes": figures.three_planes(backdrop, wash, scale, point_mm),
-        "bar": figures.colour_bar(scale),
-        "worst_gy": worst_gy,
+        "still": still(scene, layer, point_mm),
+        "top_gy": layer.top,
         "where": position_text(point_mm),
     }
 
 
-def sum_planes(
-    target: Geometry,
-    ct: Volume | None,
-    dose_gy: Floats,
-    density_g_cm3: Floats,
-    among: Bools,
-    unbounded: Bools,
-) -> Document:
-    """The figures of a sum, which is drawn where the dose is highest ``among`` some voxels."""
-    backdrop = _target_backdrop(target, density_g_cm3, ct)
-    top_gy = float(dose_gy[among].max()) or 1.0
-    scale = Scale(colours="turbo", top=top_gy, label="Summed dose (Gy)")
-    point_mm = hot_spot_lps_mm(target, dose_gy, among)
-    planes: Document = {
-        "dose": figures.three_planes(backdrop, drawable(target, dose_gy), scale, point_mm),
-        "bar": figures.colour_bar(scale),
-        "over_ct": ct is not None,
-        "unbounded": None,
-    }
-    if unbounded.any():
-        hottest = np.array([np.where(unbounded, dose_gy, -1.0).argmax()])
-        point_mm = target.centres_lps_mm(hottest)[:, 0]
-        wash = drawable(target, unbounded.astype(np.float64))
-        marked = Scale(colours="cool", top=1.0, label="")
-        planes["unbounded"] = figures.three_planes(backdrop, wash, marked, point_mm)
-        planes["where"] = position_text(point_mm)
-    return planes
+def remap_page(outcome: Outcome, structures: Sequence[StructureDose], certificate: Document) -> str:
+    """The report of one remapping."""
+    job, matter = outcome.job, outcome.job.case.matter
+    top_gy = float(matter.dose_gy[matter.tissue].max()) or job.settings.prescription_gy
+    faults_mm = [reason.position_lps_mm for reason in job.obstacles if reason.position_lps_mm]
+    hot_mm = scenes.hot_spot_lps_mm(matter.geometry, matter.dose_gy, matter.tissue)
+    given = scenes.dose_layer("Input dose", matter.dose_gy, top_gy)
+    source = scenes.source_scene(job, given, np.array(faults_mm[0]) if faults_mm else hot_mm)
+    with figure_style():
+        target, drawn = _on_target(outcome, top_gy, hot_mm)
+        return report_html(
+            "remap.html",
+            certificate,
+            [source, *target][:: -1 if outcome.released else 1],
+            structures,
+            drawn=drawn | {"before": still(source, given)},
+            at_fault=bool(faults_mm),
+            over_ct=job.case.inputs.target_is_ct,
+            bounds_chart=certificate["levels"] and figures.bounds_chart(certificate),
+        )
+
+
+def _on_target(outcome: Outcome, top_gy: float, hot_mm: Floats) -> tuple[list[Scene], Document]:
+    """The target's scene if it has anything to show, and its still figures."""
+    job, field, maps = outcome.job, outcome.field, outcome.maps
+    if field is None:
+        return [], {}
+    eligible = maps["eligible"] if "eligible" in maps else field.mass_g > 0
+    layers: dict[str, Layer] = {}
+    if outcome.released:
+        layers["after"] = scenes.dose_layer("Remapped dose", field.dose_gy, top_gy)
+    if "bound" in maps:
+        layers["bound"] = scenes.error_layer("Bound", maps["bound"], eligible)
+    if "disagreement" in maps and maps["disagreement"].max() > 1e-9 * job.settings.prescription_gy:
+        name = "Difference between replicates"
+        layers["disagreement"] = scenes.error_layer(name, maps["disagreement"], eligible)
+    if "folded" in maps:
+        layers["folded"] = scenes.marked_layer("Reached by folded tissue", maps["folded"])
+    if not (layers and eligible.any()):
+        return [], {}
+    focus_mm = job.motion(hot_mm[:, None])
+    same_tissue = not job.motion.pulls and job.target.locate(focus_mm)[0] < job.target.grid.size
+    inputs, target = job.case.inputs, job.target
+    scene = scenes.target_scene(
+        target,
+        ct=inputs.target if inputs.target_is_ct else None,
+        density_g_cm3=field.mass_g / target.grid.volumes_cm3(),
+        layers=list(layers.values()),
+        structures=inputs.structures,
+        focus_lps_mm=focus_mm[:, 0]
+        if same_tissue
+        else scenes.hot_spot_lps_mm(target, field.dose_gy, eligible),
+        carried_by=job,
+    )
+    drawn: Document = {"same_tissue": same_tissue}
+    for key, layer in layers.items():
+        if key == "after":
+            drawn[key] = still(scene, layer)
+        elif key == "folded":
+            drawn[key] = worst_place(scene, layer, maps[key] > 0, field.dose_gy)
+        else:
+            drawn[key] = worst_place(scene, layer, eligible)
+    return [scene], drawn

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-PARTS_BYTES = 4_500_000  # for all the parts of a sum together
-MAX_SHOWN_PARTS = 100
 MAX_VOXELS = 4_000_000  # of one image in the reader's browser
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Packed:
-    """Whole numbers from 0 to ``levels``, each ``top / levels``, for cubes of ``block``^3 voxels.
+    """Whole numbers from 0 to ``levels``, each ``top / levels``, in blocks of ``block`` voxels a side.
 
     The numbers are indexed [x, y, z]. ``data`` is the zlib stream of their differences in that
     order, modulo 256, or modulo 65536 with all the low bytes before the high ones.
@@ -46,11 +44,6 @@ def pack(
         if len(data) <= limit_bytes or numbers.size == 1:
             return Packed(shape=numbers.shape, block=block, levels=levels, top=top, data=data)
         block = max(block + 1, int(block * np.cbrt(len(data) / limit_bytes)))
-
-
-def pack_part(dose_gy: NDArray[Any], parts: int) -> Packed:
-    """One part's dose [x, y, z], within its share of the room for all of them."""
-    return pack(dose_gy, limit_bytes=PARTS_BYTES // min(parts, MAX_SHOWN_PARTS))
 
 
 def _in_blocks(values: NDArray[Any], block: int, upwards: bool) -> NDArray[Any]:

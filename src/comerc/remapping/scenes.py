@@ -1,0 +1,104 @@
+"""The anatomies and maps that the reports of a remapping and of a sum show."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from comerc.case.checks import TISSUE_G_CM3
+from comerc.methods.outcome import Job
+from comerc.report.outlines import Origins, outlines
+from comerc.report.scene import (
+    WINDOW_G_CM3,
+    WINDOW_HU,
+    Anatomy,
+    Layer,
+    Scene,
+    grey_picture,
+    lattice_around,
+)
+from comerc.space.geometry import Geometry
+from comerc.space.structures import Structure
+from comerc.space.volume import Volume
+from comerc_frozen.stable import Bools, Floats
+
+
+def dose_layer(name: str, dose_gy: Floats, top_gy: float) -> Layer:
+    """A dose, with isodose lines."""
+    return Layer(name=name, values=lambda: dose_gy, top=float(top_gy) or 1.0, is_dose=True)
+
+
+def error_layer(name: str, error_gy: Floats, among: Bools) -> Layer:
+    """A bound or a difference, on the scale of the voxels that matter."""
+    top_gy = float(error_gy[among & np.isfinite(error_gy)].max(initial=0.0))
+    return Layer(name=name, values=lambda: error_gy, top=max(top_gy, 1e-9), colours="plasma")
+
+
+def marked_layer(name: str, marked: NDArray[Any]) -> Layer:
+    """Some voxels, in magenta."""
+    return Layer(name=name, values=lambda: marked, top=1.0, unit="", colours="cool")
+
+
+def hot_spot_lps_mm(geometry: Geometry, dose_gy: Floats, among: Bools) -> Floats:
+    """The voxel of the high-dose region that is nearest to that region's middle."""
+    hot = np.flatnonzero(among & (dose_gy >= 0.9 * dose_gy[among].max()))
+    centres_mm = geometry.centres_lps_mm(hot[:: 1 + hot.size // 100_000])
+    distances_mm = np.linalg.norm(centres_mm - centres_mm.mean(axis=1, keepdims=True), axis=0)
+    return np.asarray(centres_mm[:, distances_mm.argmin()])
+
+
+def highest_lps_mm(geometry: Geometry, values: Floats, among: Bools) -> Floats:
+    """The voxel with the highest value among some."""
+    return geometry.centres_lps_mm(np.where(among, values, -1.0).argmax(keepdims=True))[:, 0]
+
+
+def source_scene(job: Job, dose: Layer, focus_lps_mm: Floats) -> Scene:
+    """The dose as it was given, over its CT or density."""
+    matter, inputs = job.case.matter, job.case.inputs
+    image, lattice = inputs.anatomy, lattice_around(matter.geometry, matter.tissue)
+    anatomy = Anatomy(
+        geometry=image.geometry if image else matter.geometry,
+        values=image.values if image else matter.density_g_cm3,
+        window=WINDOW_HU if inputs.curve else WINDOW_G_CM3,
+    )
+    return Scene(
+        name="On the dose's own anatomy",
+        geometry=matter.geometry,
+        lattice=lattice,
+        grey=grey_picture(anatomy, matter.geometry, lattice),
+        layers=[dose],
+        outlines=outlines(inputs.structures, matter.geometry, lattice, on_target=False),
+        focus_lps_mm=focus_lps_mm,
+    )
+
+
+def target_scene(
+    target: Geometry,
+    *,
+    ct: Volume | None,
+    density_g_cm3: Floats,
+    layers: Sequence[Layer],
+    structures: Sequence[Structure],
+    focus_lps_mm: Floats,
+    carried_by: Job | None = None,
+) -> Scene:
+    """Over the target's CT if there is one, or else the density that was carried there."""
+    tissue = density_g_cm3 >= TISSUE_G_CM3 * min(1.0, density_g_cm3.max())
+    lattice, origins = lattice_around(target, tissue), None
+    anatomy = Anatomy(
+        geometry=ct.geometry if ct else target,
+        values=ct.values if ct else density_g_cm3,
+        window=WINDOW_HU if ct else WINDOW_G_CM3,
+    )
+    if carried_by and not all(one.on_target for one in structures):
+        origins = Origins.of(carried_by.motion, carried_by.case.matter.geometry, target, lattice)
+    return Scene(
+        name="On the target",
+        geometry=target,
+        lattice=lattice,
+        grey=grey_picture(anatomy, target, lattice),
+        layers=layers,
+        outlines=outlines(structures, target, lattice, on_target=True, origins=origins),
+        focus_lps_mm=focus_lps_mm,
+    )

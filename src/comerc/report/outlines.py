@@ -1,0 +1,143 @@
+"""Structures in a scene: those drawn on its anatomy, and those that a deformation carried there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from comerc.report.page import COLOURS
+from comerc.report.scene import Lattice, Outline, Picture
+from comerc.space.displacement import apply_affine
+from comerc.space.geometry import Geometry
+from comerc.space.registration import Motion
+from comerc.space.structures import Structure, box_of
+from comerc_frozen.stable import Floats
+
+OUTLINE_POINTS, ALL_OUTLINE_POINTS = 1_000_000, 8_000_000
+ORIGIN_NODES = 60_000
+FOUND_WITHIN_MM = 0.1
+
+
+def colour_of(index: int) -> str:
+    """The colour of a case's structure, in outlines, curves and tables alike."""
+    return COLOURS[index % len(COLOURS)]
+
+
+@dataclass(frozen=True, eq=False)
+class Origins:
+    """Where the tissue at each centre of a coarse lattice came from; NaN where that is unknown."""
+
+    lattice: Lattice
+    points_lps_mm: Floats  # (3, x, y, z)
+
+    @classmethod
+    def of(cls, motion: Motion, source: Geometry, target: Geometry, shown: Lattice) -> Self:
+        """Over what is shown of the target."""
+        size_mm = np.ptp(shown.ends_mm, axis=1)
+        shape = np.ceil(size_mm / np.cbrt(size_mm.prod() / ORIGIN_NODES))
+        shape = np.minimum(shape, shown.shape).clip(min=2)
+        lattice = Lattice(shown.lower_mm, size_mm / shape, tuple(map(int, shape)))
+        points_mm = apply_affine(target.to_lps, lattice.points_mm().reshape(3, -1))
+        points_mm = motion(points_mm) if motion.pulls else _inverted(motion, source, points_mm)
+        return cls(lattice, points_mm.reshape(3, *lattice.shape))
+
+    def at(self, lattice: Lattice) -> Floats:
+        """The same for another lattice of the scene, by linear interpolation."""
+        points_mm = self.points_lps_mm
+        for axis, (own_mm, at_mm) in enumerate(
+            zip(self.lattice.centres_mm, lattice.centres_mm, strict=True), 1
+        ):
+            low = (np.searchsorted(own_mm, at_mm) - 1).clip(0, own_mm.size - 2)
+            share = (at_mm - own_mm[low]) / (own_mm[1] - own_mm[0])
+            below_mm, above_mm = points_mm.take(low, axis), points_mm.take(low + 1, axis)
+            points_mm = below_mm + share.reshape([-1] + [1] * (3 - axis)) * (above_mm - below_mm)
+        return points_mm
+
+    @cached_property
+    def _reach_mm(self) -> float:
+        """How far the origin of any point may lie from that of the nearest centre."""
+        steps_mm = (np.abs(np.diff(self.points_lps_mm, axis=axis)) for axis in (1, 2, 3))
+        return float(sum(np.nan_to_num(one_mm).max() for one_mm in steps_mm) / 2)
+
+    def ends_of(self, box_lps_mm: Floats) -> Floats | None:
+        """A box of the scene around all the tissue that came from this one."""
+        margin_mm = self._reach_mm
+        lower_mm, upper_mm = box_lps_mm.T[:, :, None, None, None]
+        near = (self.points_lps_mm > lower_mm - margin_mm) & (self.points_lps_mm < upper_mm + margin_mm)
+        cells = np.array(np.nonzero(near.all(axis=0)))
+        if not cells.size:
+            return None
+        ends = np.column_stack([cells.min(axis=1), cells.max(axis=1) + 1])
+        return np.asarray(self.lattice.lower_mm[:, None] + self.lattice.step_mm[:, None] * ends)
+
+
+def outlines(
+    structures: Sequence[Structure],
+    geometry: Geometry,
+    lattice: Lattice,
+    *,
+    on_target: bool,
+    origins: Origins | None = None,
+) -> list[Outline]:
+    """Those drawn on this anatomy, and with ``origins`` those that were carried to it."""
+    points = min(OUTLINE_POINTS, ALL_OUTLINE_POINTS // max(len(structures), 1))
+    found = []
+    for index, structure in enumerate(structures):
+        carried = origins if structure.on_target != on_target else None
+        if carried:
+            ends_mm = carried.ends_of(structure.box_lps_mm)
+        elif structure.on_target == on_target:
+            ends_mm = box_of(geometry.to_lps.T, structure.box_lps_mm)
+        else:
+            continue
+        fine = None if ends_mm is None else _fine_lattice(lattice, ends_mm, points)
+        if fine is None:
+            continue
+        if carried:
+            points_lps_mm = carried.at(fine)
+        else:
+            points_lps_mm = apply_affine(geometry.to_lps, fine.points_mm().reshape(3, -1))
+        shares = structure.contains(points_lps_mm).reshape(fine.shape).astype(np.float16)
+        if shares.max() >= 0.5:
+            picture = Picture(fine, shares)
+            found.append(Outline(name=structure.name, colour=colour_of(index), shares=picture))
+    return found
+
+
+def _fine_lattice(shown: Lattice, ends_mm: Floats, points: int) -> Lattice | None:
+    """Over the shown part of a box. Each step divides a voxel into an odd number, or is whole."""
+    ends_mm = ends_mm.clip(shown.ends_mm[:, :1], shown.ends_mm[:, 1:])
+    if not np.ptp(ends_mm, axis=1).all():
+        return None
+    finest_mm = shown.step_mm.min() / 5
+    while True:
+        ratio = shown.step_mm / finest_mm
+        parts = np.where(ratio >= 1, (ratio + 1e-9 - 1) // 2 * 2 + 1, 1 / np.ceil(1 / ratio))
+        fine = shown.within(ends_mm, shown.step_mm / parts)
+        if np.prod(fine.shape, dtype=float) <= points:
+            return fine
+        finest_mm *= 1.1
+
+
+def _inverted(push: Motion, source: Geometry, wanted_mm: Floats) -> Floats:
+    """Newton's method, from the nearest of some voxels that were pushed. This is for display only."""
+    cells = np.random.default_rng(0).integers(source.grid.size, size=ORIGIN_NODES // 4)
+    seeds_mm = source.centres_lps_mm(np.unique(cells))
+    points_mm = seeds_mm[:, KDTree(push(seeds_mm).T).query(wanted_mm.T, eps=0.5)[1]]
+    astray = np.arange(wanted_mm.shape[1])
+    for damping in (1, 1, 1, 0.5, 0.5, 1, 1, 0):
+        pushed_mm = push(points_mm[:, astray])
+        miss_mm = wanted_mm[:, astray] - pushed_mm
+        far = np.abs(miss_mm).max(axis=0) > FOUND_WITHIN_MM
+        astray, pushed_mm, miss_mm = astray[far], pushed_mm[:, far], miss_mm[:, far]
+        if not (astray.size and damping):
+            break
+        slopes = [push(points_mm[:, astray] + one_mm[:, None]) - pushed_mm for one_mm in np.eye(3)]
+        matrices = np.transpose(slopes, (2, 1, 0))
+        matrices[np.abs(np.linalg.det(matrices)) < 1e-3] = np.eye(3)
+        points_mm[:, astray] += damping * np.linalg.solve(matrices, miss_mm.T[..., None])[..., 0].T
+    points_mm[:, astray] = np.nan
+    return points_mm
