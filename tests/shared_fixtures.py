@@ -46,7 +46,10 @@ def population(tmp_path_factory):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("comerc.remapping.figures.three_planes", lambda *_: {})
+    """Drawing takes most of a small run's time. The tests of reports and examples do draw."""
+    monkeypatch.setattr("comerc.report.stills.PLANES", ())
+    for module in ("report.stills", "remapping.figures"):
+        monkeypatch.setattr(f"comerc.{module}.data_uri", lambda _: "data:,")
 
 
 @pytest.fixture

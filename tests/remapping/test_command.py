@@ -41,13 +41,6 @@ def remap(tmp_path, monkeypatch):
     return invoke
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes most of a small run's time. The example's tests do draw."""
-    monkeypatch.setattr("comerc.remapping.figures.data_uri", lambda _: "data:,")
-    monkeypatch.setattr("comerc.remapping.figures.PLANE_PIXELS", 8)
-
-
 def contents(folder="out"):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
@@ -75,8 +68,8 @@ def test_the_example_is_released_without_a_warning_and_claims_no_guarantee(examp
     assert certificate["outputs"] == digests
     dose_digest = hashlib.sha256((folder / "dose.dcm").read_bytes()).hexdigest()
     assert certificate["inputs"]["dose"]["sha256"] == dose_digest
-    assert len(re.findall('<img src="data:image/png;base64,', page)) == page.count("<img") == 13
-    assert not re.search("https?://|<script", page)
+    assert len(re.findall('<img src="data:image/png;base64,', page)) == page.count("<img") == 14
+    assert not re.search("https?://|<script[^>]* src", page)
     assert str(folder.parent) not in page + json.dumps(certificate)
 
 

@@ -80,15 +80,9 @@ class Accumulation(Product):
         return overwrite or holds_abstention(out)
 
     def _page(self, document: Document) -> str:
-        from comerc.remapping.pages import report_html, sum_planes
+        from comerc.accumulation.page import sum_page
 
-        def draw() -> Document:
-            if (total := self._total) is None:
-                return {"planes": None}
-            images = (total.dose_gy, total.density_g_cm3, total.eligible_in_any, total.unbounded)
-            return {"planes": sum_planes(self._target, self._ct, *images)}
-
-        return report_html("accumulate.html", document, draw)
+        return sum_page(document, self._total, self._reading, self._target, self._ct)
 
 
 def _images(total: Total, reading: Reading) -> dict[str, NDArray[Any]]:

@@ -88,7 +88,7 @@ def _on_target(outcome: Outcome, top_gy: float, hot_mm: Floats) -> tuple[list[Sc
     job, field, maps = outcome.job, outcome.field, outcome.maps
     if field is None:
         return [], {}
-    eligible = maps["eligible"] if "eligible" in maps else field.mass_g > 0
+    eligible = maps.get("eligible", field.mass_g > 0)
     layers: dict[str, Layer] = {}
     if outcome.released:
         layers["after"] = scenes.dose_layer("Remapped dose", field.dose_gy, top_gy)

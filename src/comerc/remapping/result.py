@@ -1,6 +1,5 @@
 """What ``comerc.remap`` returns."""
 
-from functools import partial
 
 from comerc.dosimetry.records import structure_files
 from comerc.dosimetry.remapped import structure_doses
@@ -50,7 +49,6 @@ class Result(Product):
         return structure_files(self._structures, detailed="dosimetry" in self._certificate)
 
     def _page(self, document: Document) -> str:
-        from comerc.remapping.pages import remap_figures, report_html
+        from comerc.remapping.pages import remap_page
 
-        draw = partial(remap_figures, self._outcome, self._structures, document)
-        return report_html("remap.html", document, draw)
+        return remap_page(self._outcome, self._structures, document)

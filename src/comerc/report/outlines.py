@@ -66,7 +66,9 @@ class Origins:
         """A box of the scene around all the tissue that came from this one."""
         margin_mm = self._reach_mm
         lower_mm, upper_mm = box_lps_mm.T[:, :, None, None, None]
-        near = (self.points_lps_mm > lower_mm - margin_mm) & (self.points_lps_mm < upper_mm + margin_mm)
+        near = (self.points_lps_mm > lower_mm - margin_mm) & (
+            self.points_lps_mm < upper_mm + margin_mm
+        )
         cells = np.array(np.nonzero(near.all(axis=0)))
         if not cells.size:
             return None
@@ -123,7 +125,7 @@ def _fine_lattice(shown: Lattice, ends_mm: Floats, points: int) -> Lattice | Non
 
 
 def _inverted(push: Motion, source: Geometry, wanted_mm: Floats) -> Floats:
-    """Newton's method, from the nearest of some voxels that were pushed. This is for display only."""
+    """Newton's method, from the nearest of some pushed voxels. It serves the display only."""
     cells = np.random.default_rng(0).integers(source.grid.size, size=ORIGIN_NODES // 4)
     seeds_mm = source.centres_lps_mm(np.unique(cells))
     points_mm = seeds_mm[:, KDTree(push(seeds_mm).T).query(wanted_mm.T, eps=0.5)[1]]

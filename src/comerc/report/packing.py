@@ -12,7 +12,7 @@ MAX_VOXELS = 4_000_000  # of one image in the reader's browser
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Packed:
-    """Whole numbers from 0 to ``levels``, each ``top / levels``, in blocks of ``block`` voxels a side.
+    """Whole numbers from 0 to ``levels``, each ``top / levels``, for cubes of ``block``^3 voxels.
 
     The numbers are indexed [x, y, z]. ``data`` is the zlib stream of their differences in that
     order, modulo 256, or modulo 65536 with all the low bytes before the high ones.

@@ -168,7 +168,9 @@ def _resampled(
     else:
         at_mm = list(np.tensordot(geometry.rotation.T @ rotation, lattice.points_mm(), 1))
     cells = [axis.cell_number(along) for axis, along in zip(grid.axes, at_mm, strict=True)]
-    nearest = [one.clip(0, n - 1).astype(np.int64) for one, n in zip(cells, grid.shape, strict=True)]
+    nearest = [
+        one.clip(0, n - 1).astype(np.int64) for one, n in zip(cells, grid.shape, strict=True)
+    ]
     picked = values[tuple(nearest)].astype(np.float32)
     for cell, near in zip(cells, nearest, strict=True):
         if (cell != near).any():

@@ -39,10 +39,12 @@ def still(scene: Scene, layer: Layer, through_lps_mm: Floats | None = None) -> S
         grey, values = (np.asarray(one.plane(through, point_mm)) for one in (scene.grey, picture))
         axes.imshow(grey.T, cmap="gray", vmin=0, vmax=1, **placing)
         wash = colormaps[layer.colours](values.T / layer.top)
-        wash[..., 3] = np.where(values.T >= WASH_FROM * layer.top, WASH_OPACITY, 0.0)
+        wash[..., 3] = np.where(WASH_FROM * layer.top <= values.T, WASH_OPACITY, 0.0)
         axes.imshow(wash, **placing)
         if layer.is_dose:
-            _lines(axes, scene.lattice, through, values, layer.ticks, colors="white", linewidths=0.5)
+            _lines(
+                axes, scene.lattice, through, values, layer.ticks, colors="white", linewidths=0.5
+            )
         for outline in scene.outlines:
             if (shares := outline.shares.plane(through, point_mm)) is not None:
                 casing = [patheffects.withStroke(linewidth=1.9, foreground="white")]
