@@ -2,12 +2,13 @@
 
 Matrices around one field are folded into it, which is exact. So is a chain whose only field is
 stored as an inverse: the whole chain is then taken the other way round. Anything else is resampled,
-and compared with the chain at seeded points between the nodes.
+and compared with the chain at seeded probes. That error is measured, and is not a bound.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -16,12 +17,14 @@ from comerc.errors import InputError
 from comerc.space.displacement import PushField, apply_affine, between
 from comerc.space.geometry import blocks, homogeneous, inverse
 from comerc.space.registration import MAX_DISPLACEMENT_MM, check_matrix
-from comerc.space.splines import NODE_BUDGET, Spline
+from comerc.space.splines import Spline
 from comerc_frozen.seeds import cell_shifts
 from comerc_frozen.stable import Bools, Floats, Ints
 
-SPLINE_PROBES, CHAIN_PROBES = 2000, 20_000
-CHAIN_AIM_MM = 0.02  # a chain's field is refined until its error is this small, if it may be
+NODE_BUDGET = 4_000_000
+PROBES, ROUGHEST_NODES = 20_000, 200
+AIM_MM = 0.05  # a field is refined until its error is this small, within the budget
+COARSE_MM, LARGE_BUDGET = 0.25, 16_000_000  # a lone spline is cheap to sample: past this, do more
 _NEWTON_STEPS, _NEWTON_AIM_MM, _NUDGE_MM = 40, 1e-6, 1e-3
 
 
@@ -84,8 +87,7 @@ def reduce_chain(name: str, steps: Sequence[Step]) -> Reduced:
     core = steps[bent[0] : bent[-1] + 1]
     field, error_mm, guessed = core[0], None, None
     if len(core) == 1 and isinstance(field, Spline):
-        field = field.sampled(name)
-        error_mm = _error_mm(field, core, cell_shifts("spline", SPLINE_PROBES))
+        field, error_mm = _sampled(name, field)
     elif len(core) > 1 or not isinstance(field, PushField):
         field, error_mm, guessed = _resampled([_marked(step) for step in core])
         if guessed.all():
@@ -103,7 +105,7 @@ def reduce_chain(name: str, steps: Sequence[Step]) -> Reduced:
 
 def _linear_part(steps: Sequence[Step]) -> Floats:
     """What the chain would be without its displacements."""
-    product = np.eye(4)
+    total = np.eye(4)
     for step in steps:
         if isinstance(step, Inverse):
             matrix = inverse(_linear_part([step.step]))
@@ -111,8 +113,8 @@ def _linear_part(steps: Sequence[Step]) -> Floats:
             matrix = _linear_part(step.terms[0]) + _linear_part(step.terms[1]) - np.eye(4)
         else:
             matrix = step if isinstance(step, np.ndarray) else step.base
-        product = matrix @ product
-    return product
+        total = matrix @ total
+    return total
 
 
 def _marked(step: Step) -> Step:
@@ -192,19 +194,27 @@ def _grids(steps: Sequence[Step]) -> Iterator[tuple[Floats, Ints]]:
                 yield from ((back @ grid, cells) for grid, cells in _grids(term))
 
 
+def _sampled(name: str, spline: Spline) -> tuple[PushField, float]:
+    for budget in (NODE_BUDGET, LARGE_BUDGET):
+        field = spline.sampled(name, budget)
+        if (error_mm := _error_mm(field, [spline])) <= COARSE_MM:
+            break
+    return field, error_mm
+
+
 def _resampled(steps: Sequence[Step]) -> tuple[PushField, float, Bools]:
     """Divide the first grid's cells: to the finest grid's size, then by halves while it helps."""
     grids = list(_grids(steps))
     cells_to_lps, cells = grids[0]
     sizes_mm = [np.linalg.norm(grid[:3, :3], axis=0) for grid, _ in grids]
     wanted = np.ceil(sizes_mm[0] / np.max(np.minimum.reduce(sizes_mm)) - 1e-6).astype(np.int64)
-    parts, shares = _affordable(cells, wanted), cell_shifts("chain", CHAIN_PROBES)
+    parts = _affordable(cells, wanted)
     while True:
         margin = parts // 2 * isinstance(steps[0], PushField)  # for its outer half voxel
         lattice = cells_to_lps @ homogeneous(np.diag(1 / parts), -margin / parts)
         field, guessed = _on_lattice(steps, lattice, (cells * parts + 2 * margin + 1).tolist())
-        error_mm, finer = _error_mm(field, steps, shares), _affordable(cells, 2 * parts)
-        if error_mm <= CHAIN_AIM_MM or finer.prod() < 2 * parts.prod():
+        error_mm, finer = _error_mm(field, steps), _affordable(cells, 2 * parts)
+        if error_mm <= AIM_MM or finer.prod() < 2 * parts.prod():
             return field, error_mm, guessed
         parts = finer
 
@@ -231,9 +241,26 @@ def _on_lattice(
     return field, guessed.reshape(shape)
 
 
-def _error_mm(field: PushField, steps: Sequence[Step], shares: Floats) -> float:
-    """The farthest that the field puts a probe from where the steps do."""
+def _roughest(values_mm: Floats) -> Ints:
+    """The indices, shape (3, n), of the nodes with the largest second differences."""
+    roughness = np.zeros(values_mm.shape[1:])
+    for component_mm, axis in product(values_mm, range(3)):
+        np.moveaxis(roughness, axis, 0)[1:-1] += np.diff(np.moveaxis(component_mm, axis, 0), 2, 0) ** 2
+    flat = np.nan_to_num(roughness.ravel(), copy=False)
+    rank = max(flat.size - ROUGHEST_NODES, 0)
+    nodes = np.flatnonzero(flat >= np.partition(flat, rank)[rank])[:ROUGHEST_NODES]
+    return np.array(np.unravel_index(nodes, roughness.shape))
+
+
+def _error_mm(field: PushField, steps: Sequence[Step]) -> float:
+    """The farthest that the field puts a probe from where the steps do.
+
+    Probes that are spread evenly miss the few places where a registration is roughest, and
+    interpolation worst. So as many again are put around those.
+    """
     last_node = np.array(field.displacement_mm.shape[1:])[:, None] - 1
-    probes_mm = apply_affine(inverse(field.to_node), shares * last_node)
+    shares, rough = cell_shifts("resampling", PROBES), _roughest(field.displacement_mm)
+    around = np.clip(rough[:, np.arange(PROBES) % rough.shape[1]] + 2 * shares - 1, 0, last_node)
+    probes_mm = apply_affine(inverse(field.to_node), np.hstack([shares * last_node, around]))
     errors_mm = np.linalg.norm(field(probes_mm) - _follow(steps, probes_mm)[0], axis=0)
     return float(errors_mm[np.isfinite(errors_mm)].max(initial=0.0))

@@ -10,7 +10,6 @@ from comerc.space.geometry import Geometry, homogeneous, inverse
 from comerc.space.registration import field_on
 from comerc_frozen.stable import Floats, Ints
 
-NODE_BUDGET = 4_000_000
 NODES_PER_KNOT = 16
 _INSET_MM = 1e-6  # ITK reports no motion on the domain's far faces, so no node lies on one
 
@@ -49,11 +48,11 @@ class Spline:
             )
         return images_mm
 
-    def sampled(self, name: str) -> PushField:
+    def sampled(self, name: str, node_budget: int) -> PushField:
         """A field over the domain, as fine as the budget allows. One axis is done at a time."""
         from scipy.interpolate import BSpline
 
-        per_knot = int(np.clip(math.cbrt(NODE_BUDGET / self.mesh.prod()), 2, NODES_PER_KNOT))
+        per_knot = int(np.clip(math.cbrt(node_budget / self.mesh.prod()), 2, NODES_PER_KNOT))
         size = self.mesh * per_knot + 1
         knot_mm = np.linalg.norm(self.knots_to_lps[:3, :3], axis=0)
         direction = self.knots_to_lps[:3, :3] / knot_mm
