@@ -245,7 +245,9 @@ def _roughest(values_mm: Floats) -> Ints:
     """The indices, shape (3, n), of the nodes with the largest second differences."""
     roughness = np.zeros(values_mm.shape[1:])
     for component_mm, axis in product(values_mm, range(3)):
-        np.moveaxis(roughness, axis, 0)[1:-1] += np.diff(np.moveaxis(component_mm, axis, 0), 2, 0) ** 2
+        np.moveaxis(roughness, axis, 0)[1:-1] += (
+            np.diff(np.moveaxis(component_mm, axis, 0), 2, 0) ** 2
+        )
     flat = np.nan_to_num(roughness.ravel(), copy=False)
     rank = max(flat.size - ROUGHEST_NODES, 0)
     nodes = np.flatnonzero(flat >= np.partition(flat, rank)[rank])[:ROUGHEST_NODES]

@@ -10,7 +10,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pydicom
 
 from comerc.errors import InputError
 from comerc.formats.dicom import common
@@ -140,6 +139,8 @@ def _read(
 
 def _check_bytes(path: Path) -> None:
     """A grid lies inside a sequence, which pydicom reads whole. So the limit is on the file."""
+    import pydicom
+
     with reading(path, "a DICOM registration"), path.open("rb") as stream:
         size = path.stat().st_size
         if size <= MAX_BYTES and stream.read(132)[128:] == b"DICM":
@@ -191,7 +192,10 @@ def _choose(
             f"not a {stated}. Give it with --registration."
         )
     most = max(fit.support for fit in chosen)
-    chosen = [fit for fit in chosen if fit.support == most]
+    best_ones = [fit for fit in chosen if fit.support == most]
+    turns = {fit.direction for fit in chosen if not fit.unchecked}
+    if most[0] > 0 or len(turns) < 2:  # that images are not listed tells no direction
+        chosen = best_ones
     chosen = [chosen[0], *(fit for fit in chosen[1:] if not fit.agrees_with(chosen[0]))]
     if len({fit.direction for fit in chosen}) > 1:
         raise InputError(

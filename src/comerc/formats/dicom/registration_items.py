@@ -4,12 +4,14 @@ The object's own frame of reference is the registered, or fixed, one; its items 
 moving, frames or images. A rigid item maps moving to fixed, and a deformable item fixed to moving.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydicom import Dataset
 
 from comerc.errors import InputError
 from comerc.formats.dicom import common
@@ -18,6 +20,9 @@ from comerc.space.displacement import PushField, between
 from comerc.space.geometry import Geometry, inverse
 from comerc.space.registration import check_matrix, field_on
 from comerc_frozen.stable import Floats
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 MAX_ITEMS = 200
 _RIGID_WITHIN = 1e-2  # a matrix is decimal strings, sometimes with three places

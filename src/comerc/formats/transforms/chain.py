@@ -11,6 +11,7 @@ import SimpleITK as sitk  # noqa: N813
 
 from comerc.errors import InputError
 from comerc.formats import images, sources
+from comerc.formats.dicom.registration import read_dicom_link, read_dicom_registration
 from comerc.formats.reading import MAX_FIELD_NODES, reading
 from comerc.formats.transforms import elastix_files, itk_files, minc, plastimatch
 from comerc.formats.transforms.companions import companion_warnings
@@ -56,7 +57,7 @@ def read_registration(
         and not first.inverted
         and (path := sources.dicom_registration(first.source))
     ):
-        return _read_dicom(path, stated, dose, target)
+        return read_dicom_registration(path, stated, dose=dose, target=target)
     if stated is None:
         raise InputError(
             f"{first.path or 'the registration'}: only one DICOM registration says which "
@@ -134,18 +135,10 @@ def _repeats(parts: Sequence[Stored]) -> list[str]:
     return warnings[:1]
 
 
-def _read_dicom(path: Path, stated: Direction | None, dose: End, target: End) -> Registration:
-    from comerc.formats.dicom.registration import read_dicom_registration
-
-    return read_dicom_registration(path, stated, dose=dose, target=target)
-
-
 def _dicom_link(
     path: Path, link: Link, here: End, there: End
 ) -> tuple[Stored, tuple[str | None, str | None]]:
     """A DICOM object as a link from one end to the next, and the frames that it gives for them."""
-    from comerc.formats.dicom.registration import read_dicom_link
-
     stored, frames = read_dicom_link(path, here, there, backwards=link.inverted)
     part = Stored(
         steps=[stored.mapping],

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,17 +72,37 @@ def from_records(provenance: Provenance, records: Sequence[Record]) -> Stored:
         raise cut_short(name, "it holds no transform")
     _check_sizes(name, records)
     steps = [_step(name, record) for record in records]
-    if composite or len(steps) == 1:
-        return _stored(provenance, steps[::-1])  # a composite's last member acts first
+    # A composite's last member acts first.
+    stored = _stored(provenance, steps[::-1] if composite else _listed(name, records[0], steps))
+    return replace(stored, warnings=_old_spline_warnings(name, records[0], steps[0]))
+
+
+def _listed(name: str, record: Record, steps: list[Step]) -> list[Step]:
+    """ITK 3 wrote a spline's bulk transform behind it: y = bulk(x) + u(x)."""
+    if len(steps) == 1:
+        return steps
     first, bulk = steps[0], steps[1]
     spline = first.step if isinstance(first, Inverse) else first
-    old_pair = len(steps) == 2 and "BSplineDeformable" in records[0].type_name
+    old_pair = len(steps) == 2 and "BSplineDeformable" in record.type_name
     if old_pair and isinstance(spline, Spline) and isinstance(bulk, np.ndarray):
         spline = replace(spline, base=bulk)
-        return _stored(provenance, [Inverse(spline) if isinstance(first, Inverse) else spline])
+        return [Inverse(spline) if isinstance(first, Inverse) else spline]
     raise InputError(
         f"{name}: it lists {len(steps)} transforms and no CompositeTransform to say how they "
         "combine. Save them as a composite, or one to a file and give those as a chain."
+    )
+
+
+def _old_spline_warnings(name: str, record: Record, step: Step) -> tuple[str, ...]:
+    """Plastimatch's export finds the grid's origin with the direction transposed."""
+    if not (record.type_name.startswith("BSplineDeformable") and isinstance(step, Spline)):
+        return ()
+    axes = step.knots_to_lps[:3, :3] / np.linalg.norm(step.knots_to_lps[:3, :3], axis=0)
+    if np.allclose(axes, axes.T, atol=1e-3):
+        return ()
+    return (
+        f"{Path(name).name} is an ITK 3 spline on a turned grid, which Plastimatch 1.9 misplaces "
+        "on export. If it came from there, give Plastimatch's own coefficient file or field.",
     )
 
 
@@ -107,12 +128,13 @@ def linear_step(name: str, itk_class: str, fixed: Floats, parameters: Floats) ->
     count, centred = transform.GetNumberOfParameters(), itk_class.startswith("Centered")
     check_count(name, f"parameters of its {itk_class}", parameters.size, count + 3 * centred)
     if centred:  # the centre stands among the parameters, before the translation
-        fixed, parameters = parameters[-6:-3], np.delete(parameters, np.s_[-6:-3])
+        fixed = np.append(parameters[-6:-3], fixed[3:])
+        parameters = np.delete(parameters, np.s_[-6:-3])
     fixed_count = transform.GetNumberOfFixedParameters()  # an Euler's fourth is optional
     check_count(name, "fixed parameters", fixed.size, min(fixed_count, 3), fixed_count)
     if not np.isfinite([*fixed, *parameters]).all():
         raise InputError(f"{name}: some of its parameters are NaN or infinite. Register again.")
-    transform.SetFixedParameters(fixed.tolist())
+    transform.SetFixedParameters([*fixed.tolist(), 0.0][:fixed_count])
     transform.SetParameters(parameters.tolist())
     return _matrix(name, transform)
 

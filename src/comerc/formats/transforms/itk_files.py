@@ -58,7 +58,7 @@ def read_text_transform(path: Path, text: str) -> Stored:
         )
         records.append(Record(block["Transform"], fixed, parameters))
     stored = from_records(provenance_of(path), records)
-    return replace(stored, warnings=unfinished_line(path, text))
+    return replace(stored, warnings=(*stored.warnings, *unfinished_line(path, text)))
 
 
 def read_binary_transform(path: Path) -> Stored | None:

@@ -23,7 +23,7 @@ _TRIPLES = ("img_origin", "img_spacing", "img_dim", "roi_offset", "roi_dim", "vo
 
 
 def read_plastimatch(path: Path, text: str) -> Stored:
-    """The knots lie ``vox_per_rgn`` voxels apart, from one spacing before ``roi_offset``."""
+    """The knots lie ``vox_per_rgn`` voxels apart, from one spacing before the first voxel."""
     header, position = {}, next(SIGN.finditer(text)).end()
     while line := _LINE.match(text, position):
         key, position = line[1], line.end()
@@ -39,12 +39,16 @@ def read_plastimatch(path: Path, text: str) -> Stored:
     voxels, voxel_mm = header["vox_per_rgn"], header["img_spacing"]
     if not (voxels >= 1).all():
         raise InputError(f"{path}: its vox_per_rgn is {voxels}. Export it again.")
+    if header["roi_offset"].any():
+        raise InputError(
+            f"{path}: its roi_offset is not zero, and Plastimatch's own programs disagree on where "
+            "the spline then lies. Give the field that the registration wrote (vf_out)."
+        )
     spline = spline_from(
         path,
         numbers_in(path, "list of coefficients", text[position:]),
         size=grid_size(path, np.ceil(header["roi_dim"] / voxels) + 3),
-        origin_lps_mm=header["img_origin"]
-        + direction @ ((header["roi_offset"] - voxels) * voxel_mm),
+        origin_lps_mm=header["img_origin"] - direction @ (voxels * voxel_mm),
         spacing_mm=voxels * voxel_mm,
         direction=direction,
     )
