@@ -106,6 +106,9 @@ def _separator(text: str) -> str:
     )
     if 2 * spaced_numbers >= len(lines):
         return " "
+    commas = {line.count(",") for line in lines}
+    if len(commas) == 1 and min(commas) > 1 and not re.search(r"[;\t|]", lines[0]):
+        return ","  # the others, which the headings lack, divide a chain within its cell
     for separator in ";\t|,":
         if 2 * sum(separator in line.rstrip("\t") for line in lines) >= len(lines):
             return separator

@@ -1,6 +1,5 @@
 """What ``comerc.remap`` returns."""
 
-
 from comerc.dosimetry.records import structure_files
 from comerc.dosimetry.remapped import structure_doses
 from comerc.methods.outcome import Outcome
