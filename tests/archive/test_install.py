@@ -49,7 +49,9 @@ def test_an_installed_copy_verifies_and_recomputes(
 
     verified = run(site / "bin/comerc", "verify", pristine.root, cwd=tmp_path)
     assert (verified.returncode, "VERIFIED" in verified.stdout) == (0, True), verified.stderr
+    above = run(site / "bin/comerc", "verify", cwd=pristine.root.parent)
+    assert (above.returncode, above.stdout) == (2, "")
     options = ["--sample", 3, "--workers", 1, "--engine", engine]
     recomputed = run(site / "bin/comerc", "recompute", "new", *options, cwd=tmp_path)
     assert (recomputed.returncode, "3 of 3" in recomputed.stdout) == (0, True), recomputed.stderr
-    assert str(site) in recomputed.stderr
+    assert str(site) in recomputed.stderr.splitlines()[0]

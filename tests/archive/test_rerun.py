@@ -14,9 +14,10 @@ import pytest
 
 from comerc.archive.output_tree import output_tree, refuse_inside_archive
 from comerc.archive.records import CaseTask, compute_case, record_path
-from comerc.archive.rerun import ALL_CASE_IDS, sample_case_ids
+from comerc.archive.rerun import ALL_CASE_IDS, Rerun, sample_case_ids
 from comerc.archive.runlog import log_run
 from comerc.archive.study import verifier
+from comerc.cli.rerun_summary import summarise
 from comerc.errors import InputError
 from comerc.files import write_atomically
 from comerc_frozen.lock import informal_root_seed
@@ -188,6 +189,22 @@ def test_a_new_seeds_study_says_so_and_takes_no_formal_record(pristine, tmp_path
     assert "NOT the formal one" in result.stdout
     assert (result.exit_code, "INCOMPLETE" in result.stdout) == (1, True)
     assert json.loads((tmp_path / "analyses/primary.json").read_bytes())["valid"] == 1
+
+
+def test_an_incomplete_shifted_cohort_is_named_and_changes_no_exit_status(analyses, capsys):
+    shifted = json.loads(analyses["analyses/shifted.json"]) | {"complete": False}
+    shifted["defects"]["reference_failed"] = ["R001-S0007"]
+    rerun = Rerun(files=analyses | {"analyses/shifted.json": json_bytes(shifted)})
+    assert summarise(rerun, ROOT, 0.0, "") == 0
+    assert "INCOMPLETE (reference_failed R001-S0007)" in capsys.readouterr().out
+
+
+def test_without_numba_the_default_engine_is_the_frozen_one(recompute_here, tmp_path, monkeypatch):
+    monkeypatch.setattr("comerc.archive.records.find_spec", lambda _: None)
+    (tmp_path / "desktop.ini").write_text("litter")
+    result = recompute_here("--sample", 1, "--workers", 1)
+    assert (result.exit_code, "lacks Numba" in result.stderr) == (0, True)
+    assert json.loads((tmp_path / "run.json").read_bytes())["engine"] == "frozen"
 
 
 @pytest.mark.parametrize("count", [3, 4, 19, 100, 759, 760])

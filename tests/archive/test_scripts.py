@@ -1,6 +1,8 @@
 """How the shell scripts set themselves up, and what they say when they cannot."""
 
+import json
 import os
+import py_compile
 import signal
 import subprocess
 import sys
@@ -51,6 +53,7 @@ def test_a_python_without_click_gets_a_message():
 
 
 def test_a_relative_python_survives_the_test_scripts_change_of_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("COMERC_UNCHECKED", "1")
     stand_in(tmp_path / "bin/python", '[ "$2" = pytest ] && echo started && exit')
     monkeypatch.setenv("COMERC_PYTHON", "bin/python")
     assert run("sh", ROOT / "scripts/test.sh", cwd=tmp_path).stdout == "started\n"
@@ -71,11 +74,48 @@ def test_no_cache_is_put_inside_the_archive(archive, tmp_path, monkeypatch):
 
 
 def test_an_interrupted_install_leaves_nothing(tmp_path, monkeypatch):
-    stand_in(tmp_path / "bin/python3", '[ "$3" = venv ] && : >"$4/begun" && exec sleep 60')
+    stand_in(tmp_path / "python", ': >"$4/begun" && exec sleep 60')
     monkeypatch.delenv("COMERC_PYTHON")
-    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
     monkeypatch.setenv("COMERC_CACHE", str(tmp_path / "cache"))
-    with subprocess.Popen(["sh", ROOT / "scripts/python.sh"], start_new_session=True) as process:
+    start = (
+        f"import runpy, sys; sys.executable = {str(tmp_path / 'python')!r}; "
+        f"runpy.run_path({str(ROOT / 'scripts/environment.py')!r}, run_name='__main__')"
+    )
+    command = [sys.executable, "-c", start, "--checked"]
+    with subprocess.Popen(command, start_new_session=True) as process:
         wait_until(lambda: any(tmp_path.glob("cache/*/begun")), "the install to begin", 20)
         os.killpg(process.pid, signal.SIGTERM)
     assert (process.returncode, list((tmp_path / "cache").iterdir())) == (130, [])
+
+
+def test_no_route_runs_anything_of_a_damaged_archive(archive, tmp_path):
+    canary = f"open({str(tmp_path / 'ran')!r}, 'w')\n"
+    (archive / "src/sitecustomize.py").write_text(canary)
+    without_a_shell = run(sys.executable, "-I", archive / "scripts/environment.py", "-c", "")
+    (archive / "scripts/environment.py").write_text(canary)
+    routes = [*SCRIPTS, "scripts/python.sh", "scripts/test.sh", "scripts/lint.sh"]
+    for result in (without_a_shell, *(run("sh", archive / route, "-V") for route in routes)):
+        assert (result.returncode, "  src/sitecustomize.py" in result.stderr) == (1, True)
+    result = run("sh", "scripts/python.sh", "VERIFY_PACKAGE.py", "--json", cwd=archive.root)
+    assert (result.returncode, json.loads(result.stdout)["integrity"]) == (1, "FAILED")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_bytecode_in_the_archive_is_litter_and_never_runs(archive, tmp_path):
+    (tmp_path / "other.py").write_text("print('the bytecode ran')")
+    py_compile.compile(
+        tmp_path / "other.py",
+        archive / f"src/comerc/__pycache__/__init__.{sys.implementation.cache_tag}.pyc",
+        invalidation_mode=py_compile.PycInvalidationMode.UNCHECKED_HASH,
+    )
+    result = run("sh", archive / "scripts/python.sh", "-c", "import comerc; print(comerc.__file__)")
+    assert result.stdout == f"{archive / 'src/comerc/__init__.py'}\n"
+
+
+def test_an_edited_tree_runs_only_when_asked_to_or_to_refresh_its_manifest(archive):
+    (archive / "README.md").write_text("edited")
+    script = archive / "scripts/python.sh"
+    result = run("sh", script, "-c", "print('ran')", env=os.environ | {"COMERC_UNCHECKED": "1"})
+    assert (result.stdout, "not checked" in result.stderr) == ("ran\n", True)
+    assert run("sh", script, archive / "scripts/refresh_manifest.py").returncode == 0
+    assert run("sh", script, "-c", "print('ran')").stdout == "ran\n"

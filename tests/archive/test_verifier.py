@@ -1,5 +1,6 @@
 """One spoiled archive for each kind of damage."""
 
+import ast
 import hashlib
 import json
 import os
@@ -12,13 +13,15 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from comerc.archive.records import load_records
 from comerc.archive.signing import sign
 from comerc.archive.study import verifier
-from support import comerc, run
+from support import ROOT, comerc, run
 
 MANIFEST = "MANIFESTS/SHA256_MANIFEST.json"
 RECORD = "records/primary/R001-P0007.json"
 SEAL = "MANIFESTS/seals/3-primary.sha256"
+OLD_PYTHONS = sorted(Path.home().glob(".pyenv/versions/[23].[0-9].*/bin/python"))
 
 
 @pytest.fixture
@@ -85,6 +88,29 @@ def test_a_stray_module_is_not_run_through_a_link_to_the_verifier(archive, tmp_p
     assert (result.stderr, "  hashlib.py" in result.stdout) == ("", True)
 
 
+def test_a_verifier_that_links_to_a_good_copy_checks_the_copy_that_it_lies_in(archive, pristine):
+    (archive / "VERIFY_PACKAGE.py").unlink()
+    (archive / "VERIFY_PACKAGE.py").symlink_to(pristine / "VERIFY_PACKAGE.py")
+    result = script(archive, flags=["-S"])
+    assert (result.returncode, "Links or special files" in result.stdout) == (1, True)
+
+
+def test_the_verifier_has_no_syntax_that_came_with_python_3():
+    tree = ast.parse((ROOT / "VERIFY_PACKAGE.py").read_bytes(), feature_version=(3, 5))
+    for node in ast.walk(tree):
+        assert not isinstance(node, ast.JoinedStr | ast.YieldFrom | ast.Nonlocal), node.lineno
+        items = node.args[:-1] if isinstance(node, ast.Call) else getattr(node, "elts", [])
+        assert not any(isinstance(each, ast.Starred) for each in items), node.lineno
+        for part in ("annotation", "returns", "cause", "kwonlyargs"):
+            assert not getattr(node, part, None), ast.unparse(node)
+
+
+@pytest.mark.parametrize("python", OLD_PYTHONS, ids=lambda path: path.parts[-3])
+def test_an_old_python_gets_a_message(python):
+    result = run(python, ROOT / "VERIFY_PACKAGE.py")
+    assert (result.returncode, "needs Python 3.10" in result.stderr) == (2, True), result.stderr
+
+
 @pytest.fixture(params=["script", "command"])
 def either(request, pristine):
     words = {"script": [pristine / "VERIFY_PACKAGE.py"], "command": ["-m", "comerc", "verify"]}
@@ -149,11 +175,31 @@ class TestFiles:
     def test_litter_is_only_noted(self, archive):
         litter = [".git/HEAD", "records/primary/.DS_Store", "__MACOSX/._x", "docs/Thumbs.db"]
         litter += ["src/__pycache__/x.pyc", "env3/pyvenv.cfg", ".venv/bin/x", "out/anything"]
+        litter += ["docs/Desktop.ini", "src/.ipynb_checkpoints/x-checkpoint.py", "README.md~"]
+        litter += ["LICENSE\uf03aZone.Identifier", "records/@eaDir/x@SynoEAStream", "Icon\r"]
         for path in litter:
             (archive / path).parent.mkdir(parents=True, exist_ok=True)
             (archive / path).write_text("")
         report = verifier().verify(archive.root)
         assert (report.problems, len(report.litter)) == ([], len(litter))
+
+    def test_litter_beside_every_file_takes_one_line_and_changes_no_result(self, archive):
+        for path in map(archive.root.joinpath, archive.files()):
+            for name in (f"._{path.name}", f"{path.name}:Zone.Identifier"):
+                path.with_name(name).write_bytes(b"\xff raise SystemExit")
+        report = verifier().verify(archive.root)
+        assert (report.problems, report.verdict, len(report.litter) > 2000) == ([], "PASS", True)
+        assert len(verifier().describe(report)) < 1500
+        assert load_records(archive.root, validated=True) == load_records(ROOT, validated=True)
+
+    def test_a_name_alone_lets_no_code_in(self, archive):
+        code = ["tests/__MACOSX/conftest.py", "src/__pycache__/x.py", "src/desktop.ini/x.py"]
+        code += ["source_frozen/comerc_frozen/~$x.py", "src/._x/x.py", "venv/__init__.py"]
+        code += ["pip/pyvenv.cfg", "pip/__main__.py", "tests/@eaDir/x/test_x.py", "src/x.pyc"]
+        for path in code:
+            (archive / path).parent.mkdir(parents=True, exist_ok=True)
+            (archive / path).write_text("")
+        assert problems(archive) == {("extra", path) for path in code}
 
     def test_litter_cannot_hide_a_change(self, archive):
         (archive / "src/pyvenv.cfg").write_text("")
