@@ -20,7 +20,8 @@ def resampling_warnings(registration: Registration, field: PushField, matter: Ma
         )
     if registration.guessed is None:
         return warnings
-    nodes_mm = apply_affine(inverse(field.to_node), np.argwhere(registration.guessed).T + 0.0)
+    nodes = np.argwhere(registration.guessed).T.astype(np.float64)
+    nodes_mm = apply_affine(inverse(field.to_node), nodes)
     pulls = registration.direction is Direction.PULL
     reached = np.zeros(matter.mass_g.size + 1, dtype=np.bool_)
     reached[matter.geometry.locate(field(nodes_mm) if pulls else nodes_mm)] = True

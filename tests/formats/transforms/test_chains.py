@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import SimpleITK as sitk  # noqa: N813
 from click.testing import CliRunner
@@ -16,6 +17,7 @@ from comerc.errors import InputError
 from comerc.formats.transforms.links import Link
 from formats import builders as b
 from formats.transforms.motions import (
+    POINTS,
     affine,
     assert_moves_like,
     mapped,
@@ -50,6 +52,16 @@ def test_the_first_acts_first_and_matrices_around_a_field_are_exact(ants):
     ):
         assert_moves_like(registration := read(given), moved(*steps), slack_mm=1e-4)
         assert (registration.resampling_error_mm, registration.warnings) == (None, ())
+
+
+@pytest.mark.parametrize("given", [[WARP, AFFINE], [f"[{AFFINE},1]", INVERSE], [WARP, INVERSE]])
+def test_a_chain_moves_points_as_ants_does(ants, given):
+    antspy = pytest.importorskip("ants")
+    names, inverts = [name.strip("[,1]") for name in given], ["[" in name for name in given]
+    found = antspy.apply_transforms_to_points(
+        3, pd.DataFrame(POINTS, columns=[*"xyz"]), names, inverts
+    )
+    assert_moves_like(read(given), found.to_numpy(), slack_mm=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+import SimpleITK as sitk  # noqa: N813
 
 from comerc.errors import InputError
 from formats import builders as b
@@ -11,6 +12,7 @@ from formats.transforms.motions import (
     assert_moves_like,
     cuts_that_pass,
     mapped,
+    moved,
     read,
     wavy_field,
 )
@@ -47,8 +49,6 @@ STAGES = {
         (*(b.rotation((3, 1, 0), 9) * (1.1, 1, 0.9)).flat, *SHIFT),
         CENTRE,
     ),
-    "dti": ("AffineDTITransform", (*ANGLES, 0.1, 0.2, -0.1, 1.1, 1, 0.9, *SHIFT), CENTRE),
-    "log": ("AffineLogTransform", (*(TILT / 10).flat, *SHIFT), CENTRE),
     "spline": ("BSplineTransform", COEFFICIENTS, KNOTS),
     "recursive": ("RecursiveBSplineTransform", -COEFFICIENTS, KNOTS),
     "square": ("BSplineTransform", COEFFICIENTS, KNOTS | {"BSplineTransformSplineOrder": 2}),
@@ -112,7 +112,37 @@ def test_chains_move_points_as_transformix_does(tmp_path, words):
     assert not registration.warnings
 
 
-@needs("transformix")
+def test_a_similarity_has_the_parameters_of_itks(tmp_path):
+    transform = sitk.Similarity3DTransform()
+    transform.SetCenter(CENTRE["CenterOfRotationPoint"])
+    transform.SetParameters(STAGES["similar"][1])
+    assert_moves_like(read(write_stage(tmp_path / "t.txt", "similar")), moved(transform))
+
+
+@pytest.mark.parametrize(
+    ("kind", "parameters", "matrix"),
+    [  # as ITKElastix 0.25 wrote them, the matrix by columns; Debian's transformix lacks both
+        (
+            "AffineDTITransform",
+            "0.045020 0.012145 -0.073140 -0.001957 0.002751 0.010702 0.998202 0.993880 0.954282",
+            "0.995259 0.076149 0.008669 -0.072772 0.990656 -0.034867 -0.013451 0.042807 0.953229",
+        ),
+        (
+            "AffineLogTransform",
+            "-0.00655 -0.087281 -0.010778 0.082518 -0.005004 0.045014 0.006577 -0.034189 -0.039033",
+            "0.989860 0.082068 0.005034 -0.086470 0.990674 -0.033679 -0.012450 0.043534 0.960937",
+        ),
+    ],
+    ids=["dti", "log"],
+)
+def test_other_affine_parameters_give_elastixs_matrix(tmp_path, kind, parameters, matrix):
+    values = [*map(float, parameters.split()), *SHIFT]
+    path = write_stage(tmp_path / "t.txt", "affine", Transform=kind, TransformParameters=values)
+    np.testing.assert_allclose(
+        read(path).mapping[:3, :3].T.ravel(), np.array(matrix.split(), float), atol=3e-6
+    )
+
+
 def test_a_grid_may_start_at_another_index(tmp_path):
     origin = KNOTS["GridOrigin"] - TILT @ (20, 0, 26)
     path = write_stage(tmp_path / "t.txt", "spline", GridIndex=(1, 0, 2), GridOrigin=origin)

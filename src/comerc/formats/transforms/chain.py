@@ -65,7 +65,7 @@ def read_registration(
             "registration, or with --push if it is on the fixed one."
         )
     here, last = (dose, target) if stated is Direction.PUSH else (target, dose)
-    parts, frames = [], []
+    parts, frames = [], list[str | None]()
     for link in chain:
         if path := sources.dicom_registration(link.source):
             there = last if link is chain[-1] else UNKNOWN
@@ -100,7 +100,7 @@ def _joined(chain: Sequence[Link], parts: Sequence[Stored], stated: Direction) -
         mapping=reduced.mapping,
         direction=stated.opposite if reduced.backwards else stated,
         provenance=provenance,
-        kind=f"{kind}, a {stated} by an inverse, used forwards" if reduced.backwards else kind,
+        kind=kind + f", turned round since the {stated} is an inverse" * reduced.backwards,
         resampling_error_mm=reduced.error_mm,
         guessed=reduced.guessed,
         parts=() if plain else listed,

@@ -90,8 +90,8 @@ class Parameters:
             )
         if found[0] not in as_written and not (same_run and found[0] == beside):
             self.warnings.append(
-                f"{self.path.name} names {written!r}, which is not there. The {named.name} in the "
-                f"folder {found[0].parent.name} was used in its place."
+                f"The {key} of {self.path.name} leads nowhere. The {named.name} in "
+                f"{'its own' if found[0] == beside else 'a neighbouring'} folder was used instead."
             )
         return found[0]
 

@@ -12,7 +12,7 @@ import numpy as np
 import SimpleITK as sitk  # noqa: N813
 
 from comerc.errors import InputError
-from comerc.formats.reading import MAX_FIELD_NODES, check_size
+from comerc.formats.reading import MAX_FIELD_NODES, check_size, provenance_of
 from comerc.formats.transforms.stored import Stored, check_count, cut_short, grid_size, spline_from
 from comerc.space.chains import Inverse, Step
 from comerc.space.displacement import PushField
@@ -63,9 +63,9 @@ class Record:
     parameters: Any
 
 
-def from_records(provenance: Provenance, records: Sequence[Record]) -> Stored:
+def from_records(path: Path, records: Sequence[Record]) -> Stored:
     """A file holds one transform, a composite and its members, or an old spline and its bulk."""
-    name = provenance.name
+    name = str(path)
     composite = bool(records) and records[0].type_name.startswith("CompositeTransform_")
     records = records[composite:]
     if not records:
@@ -73,7 +73,8 @@ def from_records(provenance: Provenance, records: Sequence[Record]) -> Stored:
     _check_sizes(name, records)
     steps = [_step(name, record) for record in records]
     # A composite's last member acts first.
-    stored = _stored(provenance, steps[::-1] if composite else _listed(name, records[0], steps))
+    ordered = steps[::-1] if composite else _listed(name, records[0], steps)
+    stored = _stored(provenance_of(path), ordered)
     return replace(stored, warnings=_old_spline_warnings(name, records[0], steps[0]))
 
 

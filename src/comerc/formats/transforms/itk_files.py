@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from comerc.errors import InputError
-from comerc.formats.reading import provenance_of
 from comerc.formats.transforms.itk_classes import Record, from_records
 from comerc.formats.transforms.stored import Stored, cut_short, numbers_in, unfinished_line
 
@@ -57,7 +56,7 @@ def read_text_transform(path: Path, text: str) -> Stored:
             numbers_in(path, key, block.get(key, "")) for key in ("FixedParameters", "Parameters")
         )
         records.append(Record(block["Transform"], fixed, parameters))
-    stored = from_records(provenance_of(path), records)
+    stored = from_records(path, records)
     return replace(stored, warnings=(*stored.warnings, *unfinished_line(path, text)))
 
 
@@ -113,7 +112,7 @@ def _read_matlab(path: Path) -> Stored:
         raise cut_short(path, "a transform lacks its fixed parameters")
     pairs = zip(variables[::2], variables[1::2], strict=True)
     records = [Record(label, fixed, values) for (label, values), (_, fixed) in pairs]
-    return from_records(provenance_of(path), records)
+    return from_records(path, records)
 
 
 def _read_hdf5(path: Path) -> Stored:
@@ -146,4 +145,4 @@ def _read_hdf5(path: Path) -> Stored:
                 fixed = member(group, "TransformFixedParameters", "TranformFixedParameters")
                 parameters = member(group, "TransformParameters", "TranformParameters")
             records.append(Record(type_name, fixed, parameters))
-        return from_records(provenance_of(path), records)
+        return from_records(path, records)
