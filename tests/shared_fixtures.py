@@ -14,9 +14,10 @@ from comerc.remapping.product import Product
 from comerc_frozen.lock import formal_root_seed
 from support import ROOT
 
-SUM, ONE = (
+SUM, FIGURES, ONE = (
     jsonschema.Draft202012Validator(json.loads(path.read_text()))
-    for path in sorted(ROOT.glob("src/comerc/*/certificate.schema.json"))
+    for path in sorted(ROOT.glob("src/comerc/*/*.schema.json"))
+    if path.parent.name != "calibration"
 )
 
 
@@ -53,6 +54,12 @@ def no_figures(monkeypatch):
 
 
 @pytest.fixture
+def few_points(monkeypatch):
+    """A tenth of the points fill each structure."""
+    monkeypatch.setattr("comerc.dosimetry.dvh.POINTS", 30_000)
+
+
+@pytest.fixture
 def unit_multiplier(monkeypatch):
     """Decisions in these tests do not depend on the study's result."""
     monkeypatch.setattr("comerc.bundled.study_multiplier", lambda: 1.0)
@@ -66,6 +73,8 @@ def every_certificate_follows_its_schema(monkeypatch):
             saved = method(self, *arguments, **options)
             document = saved or self.certificate
             (SUM if "parts" in document else ONE).validate(document)
+            if "dosimetry" in document:
+                FIGURES.validate(document["dosimetry"])
             for part in document.get("parts", [])[:3]:
                 if part["certificate"]:
                     ONE.validate(part["certificate"])

@@ -13,10 +13,13 @@ from comerc.methods.outcome import Outcome
 from formats import builders as b
 
 
+def unrun(options):
+    return Outcome(job=prepare(load_case(options)), totals=np.zeros(2), document={}, reasons=())
+
+
 def histograms(dose, structures):
     options = Options(dose=dose, structures=structures, uniform_density_g_cm3=1, prescription_gy=40)
-    unrun = Outcome(job=prepare(load_case(options)), totals=np.zeros(2), document={}, reasons=())
-    return {one.name: one.before for one in structure_doses(unrun)}
+    return {one.name: one.before for one in structure_doses(unrun(options))}
 
 
 def by_volume_gy(statistics, key):
@@ -92,3 +95,58 @@ def test_against_eclipses_table():
         assert ours.volume_cm3 == pytest.approx(volume_cm3, rel=0.014)
         for statistic, within_gy in (("mean", 0.15), ("d95", 0.13), ("d2", 0.04)):
             assert by_volume_gy(ours, statistic) == pytest.approx(theirs[statistic], abs=within_gy)
+
+
+@b.needs_data
+@pytest.mark.usefixtures("few_points")
+@pytest.mark.parametrize("shape", ["Sphere", "Cylinder", "Cone"])
+def test_a_sum_against_the_analytic_phantom(shape):
+    folder = b.DATA / "dvh-phantom"
+    with (folder / "analytic.csv").open() as table:
+        rows = {(row["structure"], row["gradient"]): row for row in csv.DictReader(table)}
+    exact, dose = rows[f"{shape}_30_0", "Z(AP)"], folder / "Linear_AntPost_3mm_Aligned.dcm"
+    part = {"dose": dose, "uniform_density_g_cm3": 1, "prescription_gy": 30, "levels": (5,)}
+    parts = [part | {"weight": 0.25}, part | {"weight": 0.75}]
+    result = comerc.accumulate(parts, target=dose, structures=folder / f"{shape}_30_0.dcm")
+    (ours,) = result.certificate["dosimetry"]["structures"]
+    ours = {one["figure"]: one["value_gy"] for one in ours["states"]["target"]["figures"][:6]}
+    assert ours["mean"] == pytest.approx(float(exact["mean_cgy"]) / 100, abs=0.02)
+    shares = [0.01, 0.05, 0.95, 0.99]
+    doses_gy = [float(exact[f"d{100 * share:g}_cgy"]) / 100 for share in shares]
+    assert ours["d95"] == pytest.approx(doses_gy[2], abs=0.13)
+    assert doses_gy[1] < ours["d2"] < doses_gy[0]
+    if shape == "Sphere":  # a cap of height h holds pi h**2 (3 r - h) / 3, and the top has 28 Gy
+        heights_mm = np.linspace(0, 24, 2401)
+        caps_cm3 = np.pi * heights_mm**2 * (36 - heights_mm) / 3000
+        for amount in (0.03, 0.1, 2):
+            expected_gy = 28 - np.interp(amount, caps_cm3, heights_mm)
+            assert ours[f"d{amount}cc"] == pytest.approx(expected_gy, abs=0.05)
+
+
+@pytest.mark.usefixtures("few_points")
+def test_the_hottest_of_a_large_structure_are_resolved():
+    """A point of the even filling stands for 0.26 cm3 here."""
+    grid = {"size": (40, 40, 40), "spacing": (5.0, 5.0, 5.0), "origin": (-100, -100, -100)}
+    peak = b.image(lambda p: np.maximum(60 - np.abs(p).sum(axis=-1), 0), **grid)
+    options = Options(
+        dose=peak, masks={"body": b.image(1.0, **grid)}, uniform_density_g_cm3=1, prescription_gy=60
+    )
+    (body,) = structure_doses(unrun(options))
+    for amount in (0.03, 0.1, 2):  # within s of the peak lies an octahedron of 4 s**3 / 3
+        expected_gy = 60 - (750 * amount) ** (1 / 3)
+        assert by_volume_gy(body.before, f"d{amount}cc") == pytest.approx(expected_gy, abs=0.25)
+
+
+@pytest.mark.usefixtures("few_points")
+def test_a_structure_on_the_target_is_not_carried():
+    result = comerc.remap(
+        b.image(lambda p: 20 + p[..., 0]),
+        uniform_density_g_cm3=2,
+        push=sitk.TranslationTransform(3, (2, 0, 0)),
+        target=b.image(0.0),
+        target_masks={"slab": b.image(lambda p: np.abs(p[..., 0] + 4) < 3)},
+        prescription_gy=20,
+    )
+    ((state, slab),) = result.certificate["dosimetry"]["structures"][0]["states"].items()
+    assert (state, result.certificate["structures"]) == ("target", [])
+    assert (slab["figures"][0]["value_gy"], slab["mass_g"]) == pytest.approx((14, 4.32), abs=0.01)

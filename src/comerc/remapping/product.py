@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import io
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from pathlib import Path
@@ -119,7 +120,7 @@ class Product(ABC):
             if (dose_gy := images.pop(stem, None)) is None:
                 continue
             if dicom:
-                files[f"{stem}.dcm"] = self._rt_dose(stem, image_on(target, dose_gy))
+                files[f"{stem}.dcm"] = self._rt_dose(stem, image_on(target, dose_gy), files)
             else:
                 images[stem] = dose_gy.astype(np.float32)
             if bound in images:
@@ -136,12 +137,16 @@ class Product(ABC):
             )
         return files
 
-    def _rt_dose(self, stem: str, dose_gy: Image) -> bytes:
+    def _rt_dose(self, stem: str, dose_gy: Image, files: dict[str, bytes]) -> bytes:
         """Its UIDs follow from the certificate. EQD2 is an EFFECTIVE dose, in its own series."""
         identity, key = self._origin().identity, document_sha256(self._certificate)
-        if stem == "eqd2" and (tags := copy.deepcopy(identity.dose_tags)) is not None:
-            tags.DoseType = "EFFECTIVE"
-            identity = replace(identity, dose_tags=tags)
+        if stem == "eqd2":
+            from pydicom import dcmread
+
+            tags, key = dcmread(io.BytesIO(files["dose.dcm"]), stop_before_pixels=True), key + stem
+            tags.DoseType = "EFFECTIVE"  # all else is the dose's: patient, study, frame and plans
+            frame_uid = tags.FrameOfReferenceUID
+            identity = replace(identity, dose_tags=tags, target_tags=tags, frame_uid=frame_uid)
         description = self._note(stem) or f"CoMERC, research use only, guarantee: {self.guarantee}"
         return rt_dose_bytes(dose_gy, identity, key=key, description=description)
 
