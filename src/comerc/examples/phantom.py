@@ -34,6 +34,7 @@ class Organ(NamedTuple):
     centre_mm: Triple
     half_axes_mm: Triple
     hu: float
+    drawn_mm: float = np.inf  # how far above and below its centre it is contoured
 
     def radius(self, points_mm: Floats) -> Floats:
         """0 at the centre and 1 on the surface."""
@@ -41,10 +42,10 @@ class Organ(NamedTuple):
 
     def contours_mm(self, ct: Lattice) -> Iterator[Floats]:
         """Its outline (corners, 3) on each slice that cuts it."""
-        (x_mm, y_mm, z_mm), (a_mm, b_mm, c_mm), _ = self
+        (x_mm, y_mm, z_mm), (a_mm, b_mm, c_mm) = self.centre_mm, self.half_axes_mm
         angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
         for plane_mm in ct.centres_mm[:, 0, 0, 2]:
-            if abs(plane_mm - z_mm) < c_mm:
+            if abs(plane_mm - z_mm) < min(c_mm, self.drawn_mm):
                 scale = np.sqrt(1 - ((plane_mm - z_mm) / c_mm) ** 2)
                 ring_mm = x_mm + scale * a_mm * np.cos(angles), y_mm + scale * b_mm * np.sin(angles)
                 yield np.column_stack([*ring_mm, np.full(angles.size, plane_mm)])

@@ -21,10 +21,10 @@ _FIELD = Lattice((39, 30, 19), (5.0, 5.0, 5.0))
 # Where the organs lie on the second scan.
 _ORGANS = {
     "Body": Organ((0, 0, 0), (88, 66, 1000), 20),
-    "Right lung": Organ((-46, -6, 0), (32, 40, 70), -720),
-    "Left lung": Organ((46, -6, 0), (32, 40, 70), -720),
+    "Right lung": Organ((-46, -6, 0), (32, 40, 41), -720),
+    "Left lung": Organ((46, -6, 0), (32, 40, 41), -720),
     "Spine": Organ((0, 32, 0), (17, 21, 1000), 450),
-    "Cord": Organ((0, 40, 0), (5, 5, 1000), 35),
+    "Cord": Organ((0, 40, 0), (5, 5, 1000), 35, drawn_mm=36),
 }
 _METASTASIS = Organ((0, 20, 0), (13, 9, 13), 150)
 _TUMOUR = Organ((-30, 14, 4), (13, 13, 13), 40)  # on the first scan
