@@ -1,6 +1,7 @@
 """Fixtures that tests in several folders share."""
 
 import json
+import shutil
 from functools import wraps
 
 import jsonschema
@@ -43,6 +44,15 @@ def population(tmp_path_factory):
     table = write_table(folder, range(25))
     comerc.calibrate(table, held_out="1/4", work=folder / "work").save(folder / "calibration.json")
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        yield chromium
+        chromium.close()
 
 
 @pytest.fixture

@@ -204,15 +204,6 @@ def test_a_malformed_validation_is_never_shown_as_a_result(tmp_path, changes):
 
 
 @pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    with playwright.sync_playwright() as driver:
-        chromium = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        yield chromium
-        chromium.close()
-
-
-@pytest.fixture(scope="module")
 def visit(browser, written):
     """The open page, with every request that it made and every complaint of the browser's."""
     page, requests, complaints = browser.new_context(offline=True).new_page(), [], []

@@ -1,7 +1,6 @@
 """The reports of a remapping and of a sum, as a reader's browser shows them."""
 
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -46,15 +45,6 @@ def sum_report(tmp_path_factory):
         **GEOMETRIC,
     )
     return saved(result, tmp_path_factory.mktemp("sum"))
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    with playwright.sync_playwright() as driver:
-        chromium = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        yield chromium
-        chromium.close()
 
 
 class Reader:
