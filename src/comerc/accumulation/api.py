@@ -15,6 +15,7 @@ from comerc.accumulation.parts import (
 from comerc.accumulation.reading import Questions, Reading, read_sum
 from comerc.accumulation.result import Accumulation
 from comerc.accumulation.total import Total, add_up
+from comerc.batch.common_target import settle_target
 from comerc.batch.crew import Crew, open_crew
 from comerc.batch.entries import Cases, absolute, read_cases
 from comerc.batch.preview import preview_all, require_files
@@ -24,7 +25,7 @@ from comerc.dosimetry.biology import AlphaBeta, AlphaBetaSource
 from comerc.dosimetry.misplacement import check_distance
 from comerc.errors import InputError
 from comerc.executors.local import usable_cores
-from comerc.formats.sources import FilePath, ImageSource, read_target
+from comerc.formats.sources import FilePath, ImageSource
 from comerc.methods.outcome import OnNote, OnProgress, Running, no_guarantee
 from comerc_frozen.stable import Document
 
@@ -99,8 +100,7 @@ def accumulate(
     courses = courses_of(entries) if alpha_beta else []
     how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)
     with open_crew(len(entries), work, workers, scheduler, how) as crew:
-        with crew.hand.reading():
-            anatomy = read_target(target)
+        entries, anatomy = settle_target(entries, crew)
         require_files(entries)
         previews = preview_all(entries, crew)
         targets = {preview.provenance["target"].sha256 for preview in previews.values()}
@@ -114,6 +114,8 @@ def accumulate(
             drawn = read_target_structures(
                 anatomy, structures=structures, masks=masks or {}, frame_uid=frame_of(parts)
             )
+        for line in drawn.picks:
+            crew.note(f"Picked {line}")
         questions = Questions.checked(parts, drawn, alpha_beta, courses, registration_error_mm)
         warnings = [*table.warnings, *warnings, *together, *questions.warnings]
         for warning in (*warnings, *claims.part_warnings(parts, lambda one: one.preview.warnings)):

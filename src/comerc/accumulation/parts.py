@@ -10,6 +10,7 @@ from comerc.batch.crew import Hand
 from comerc.batch.entries import Entry, Table, places_text
 from comerc.batch.kept import Store, Work
 from comerc.batch.preview import Preview, Previews, grouped, repeated
+from comerc.batch.slips import double_counts, gap_warnings
 from comerc.calibration.stored import Calibrated
 from comerc.case.identity import own_seed
 from comerc.errors import InputError
@@ -93,7 +94,7 @@ def check_together(name: str, previews: Previews, *, mix_dose_types: bool) -> li
         warnings.append(f"The DoseType is {found}. {MIXED}")
     if len(grouped(previews, lambda preview: preview.patient_id)) > 1:
         warnings.append("The doses have different patient IDs. Check that they belong together.")
-    return warnings
+    return [*warnings, *double_counts(name, previews), *gap_warnings(previews)]
 
 
 def plan_parts(

@@ -56,13 +56,13 @@ class Entry:
 
     def fault(self, error: Exception | str) -> str:
         """One of ``remap``'s messages, behind the cell that it is about."""
-        message = str(error)
+        message, flag = str(error), _first_flag(str(error))
         about = [
-            (len(path.parts), column)
+            (len(path.parts), column == flag, column)  # one export may fill several columns
             for column, path in self.paths
             if message.startswith((f"{path}:", f"{path}{os.sep}"))
         ]
-        return self.place.fault(message, max(about)[1] if about else _first_flag(message))
+        return self.place.fault(message, max(about)[2] if about else flag)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -121,9 +121,8 @@ def read_cases(cases: Cases, *, unused: Sequence[str], shared: Mapping[str, Any]
 
 
 def _entry(number: int, place: Place, values: dict[str, Any], shared: Mapping[str, Any]) -> Entry:
-    for column in ("dose", "prescription"):
-        if column not in values:
-            raise InputError(place.fault(f"it is empty. Give this case's {column}.", column))
+    if "dose" not in values:
+        raise InputError(place.fault("it is empty. Give this case's dose.", "dose"))
     name, weight = values.pop("name", None), values.pop("weight", None)
     if weight is not None and not (isinstance(weight, Real) and 0 <= float(weight) <= MAX_WEIGHT):
         message = f"it is {weight!r}. Give a number from 0 to {MAX_WEIGHT:,.0f}."

@@ -12,6 +12,7 @@ from comerc.batch.entries import Entry, listed, places_text
 from comerc.case.identity import case_id, content_digest
 from comerc.errors import InputError
 from comerc.formats.dicom.dose import DoseIdentity
+from comerc.formats.exports import archive_of, files_under
 from comerc.formats.sources import existing
 from comerc.methods.outcome import Terms
 from comerc.space.volume import Provenance
@@ -29,6 +30,7 @@ class Preview(Terms):
     dose_type: str
     file_format: str
     identity: DoseIdentity
+    picks: tuple[str, ...]
     reading_s: float
 
     @property
@@ -47,7 +49,7 @@ def require_files(entries: Iterable[Entry]) -> None:
     for entry in entries:
         for column, path in entry.paths:
             try:
-                existing(path)
+                files_under(path) if archive_of(path) else existing(path)
             except InputError as error:
                 faults.append(entry.place.fault(str(error), column))
     if faults:
@@ -62,7 +64,10 @@ def preview_all(entries: Sequence[Entry], crew: Crew) -> Previews:
     outcomes = {entry: found[entry.number] for entry in entries}
     if faults := [outcome for outcome in outcomes.values() if isinstance(outcome, str)]:
         raise InputError(listed(faults))
-    return {entry: outcome for entry, outcome in outcomes.items() if isinstance(outcome, Preview)}
+    previews = {entry: one for entry, one in outcomes.items() if isinstance(one, Preview)}
+    for line in merged_warnings((entry, one.picks) for entry, one in previews.items()):
+        crew.note(line.replace("In ", "Picked for ", 1))
+    return previews
 
 
 def _preview(hand: Hand, entry: Entry) -> Preview | str:
@@ -82,6 +87,7 @@ def _preview(hand: Hand, entry: Entry) -> Preview | str:
         dose_type=case.inputs.dose_type,
         file_format=case.inputs.dose.file_format,
         identity=case.identity,
+        picks=case.picks,
         reading_s=time.perf_counter() - started_s,
     )
 

@@ -6,6 +6,7 @@ from comerc.batch.crew import Crew, open_crew
 from comerc.batch.entries import Cases, listed, places_text, read_cases
 from comerc.batch.kept import Store
 from comerc.batch.preview import Previews, merged_warnings, preview_all, repeated, require_files
+from comerc.batch.slips import gap_warnings
 from comerc.calibration import plan
 from comerc.calibration.document import Measured, calibration_document
 from comerc.calibration.measure import CaseTask, expected_seconds, measure, points_needed
@@ -73,7 +74,7 @@ def calibrate(
     with open_crew(len(table.entries), work, workers, scheduler, how) as crew:
         previews = preview_all(table.entries, crew)
         _refuse_unusable(table.name, previews)
-        warnings = (*table.warnings, *_warnings(previews))
+        warnings = (*table.warnings, *gap_warnings(previews), *_warnings(previews))
         for warning in warnings:
             crew.note(f"Warning: {warning}")
         held = plan.held_out_ids((one.case_id for one in previews.values()), share, int(seed))

@@ -69,7 +69,7 @@ def read_inputs(options: Options) -> Inputs:
     """Read and check each input, then check them against each other."""
     warnings: list[str] = []
     dose = sources.read_dose(options.dose, options.dose_scale_gy)
-    dose = _checked_dose(dose, options.prescription_gy, warnings)
+    dose = _checked_dose(dose, options.prescribed_gy, warnings)
     anatomy, curve = _read_anatomy(options, warnings)
     if anatomy:
         remedy = "Give the CT on which this dose was calculated."

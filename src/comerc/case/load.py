@@ -7,6 +7,7 @@ import numpy as np
 from comerc.case import checks
 from comerc.case.checks import Findings, Matter
 from comerc.case.density import mean_density
+from comerc.case.exports import open_exports
 from comerc.case.inputs import Inputs, read_inputs
 from comerc.case.options import Options
 from comerc.case.resampling import resampling_warnings
@@ -29,6 +30,7 @@ class Case:
     undefined_nodes: Bools  # those gaps
     nodes_shape: tuple[int, ...]  # of the field as stored; empty for a matrix
     findings: Findings  # so far; a method goes on with a copy
+    picks: tuple[str, ...] = ()  # what was taken from folders and ZIPs, in words
 
     @property
     def density_description(self) -> str:
@@ -58,8 +60,12 @@ def load_case(options: Options) -> Case:
     Raises:
         InputError: An input cannot be used. The message names it, the cause and the remedy.
     """
-    inputs = read_inputs(options)
-    findings, registration = Findings(warnings=list(inputs.warnings)), inputs.registration
+    with open_exports() as exports:
+        plain = exports.plain_options(options)
+        inputs = exports.relabelled(read_inputs(plain))
+    options = replace(options, prescription_gy=plain.prescription_gy)
+    findings = Findings(warnings=[*exports.warnings, *inputs.warnings])
+    registration = inputs.registration
     matter = _matter(inputs, options, findings)
     stored = registration.mapping if registration else np.eye(4)
     pulls = registration is not None and registration.direction is Direction.PULL
@@ -70,7 +76,9 @@ def load_case(options: Options) -> Case:
     else:
         matrix, undefined = np.asarray(stored), np.zeros((0, 0, 0), dtype=np.bool_)
         motion, nodes_shape = Motion(inverse(matrix) if pulls else matrix), ()
-    return Case(options, inputs, matter, motion, undefined, nodes_shape, findings)
+    return Case(
+        options, inputs, matter, motion, undefined, nodes_shape, findings, (*exports.picks,)
+    )
 
 
 def _matter(inputs: Inputs, options: Options, findings: Findings) -> Matter:

@@ -23,7 +23,7 @@ class Options:
     """Checked on construction, before any file is opened. ``comerc.remap`` explains each."""
 
     dose: ImageSource
-    prescription_gy: float
+    prescription_gy: float | None = None  # until it has been taken from the plan
     ct: ImageSource | None = None
     density: ImageSource | None = None
     uniform_density_g_cm3: float | None = None
@@ -54,8 +54,8 @@ class Options:
         self._check_chain()
         if self.density_curve is not None and self.ct is None:
             raise InputError("--density-curve converts a CT. Give --ct too, or leave it out.")
-        _check_range("--prescription", self.prescription_gy, 1e-6, MAX_PRESCRIPTION_GY, "Gy")
         for flag, value, low, high, unit in (
+            ("--prescription", self.prescription_gy, 1e-6, MAX_PRESCRIPTION_GY, "Gy"),
             ("--uniform-density", self.uniform_density_g_cm3, 1e-4, MAX_DENSITY_G_CM3, "g/cm3"),
             ("--dose-scale", self.dose_scale_gy, 1e-30, 1e30, "Gy"),
             ("--spacing", self.spacing_mm, 0.01, 1000.0, "mm"),
@@ -100,6 +100,18 @@ class Options:
             )
 
     @property
+    def moves(self) -> bool:
+        """Whether there is a deformation."""
+        return _given(self.push, self.pull, self.registration) > 0
+
+    @property
+    def prescribed_gy(self) -> float:
+        """The prescription, which a loaded case always has."""
+        if self.prescription_gy is None:
+            raise InputError("--prescription is missing. Give it in Gy.")
+        return float(self.prescription_gy)
+
+    @property
     def _levels(self) -> Sequence[int]:
         return Settings().levels if self.levels is None else self.levels
 
@@ -111,7 +123,7 @@ class Options:
 
     def settings(self) -> Settings:
         """The study's settings scaled to the prescription, with the user's own on top."""
-        scaled = Settings().scaled_to(float(self.prescription_gy))
+        scaled = Settings().scaled_to(self.prescribed_gy)
         own_gy = {endpoint: float(value) for endpoint, value in self.tolerances_gy.items()}
         return replace(
             scaled,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count, pairwise
 from typing import TYPE_CHECKING
 
+from comerc.case.exports import open_exports
 from comerc.case.options import Options
 from comerc.errors import InputError
 from comerc.formats import sources
@@ -39,6 +40,7 @@ class StructureInputs:
     structures: tuple[Structure, ...]
     provenance: dict[str, Provenance]
     warnings: tuple[str, ...]
+    picks: tuple[str, ...] = ()  # from an export, in words
 
 
 @dataclass(kw_only=True)
@@ -58,7 +60,11 @@ def read_target_structures(
 ) -> StructureInputs:
     """A structure set and masks that were all drawn on the target, as those of a sum are."""
     side = _target_side(target, target.frame_uid or frame_uid)
-    return _read([side], structures=structures, target_masks=masks)
+    with open_exports() as exports:
+        chosen = exports.structures_on(target, side.frame_uid, structures)
+        drawn = _read([side], structures=chosen, target_masks=exports.plain_masks(masks))
+    warnings = (*exports.warnings, *drawn.warnings)
+    return exports.relabelled(replace(drawn, warnings=warnings, picks=(*exports.picks,)))
 
 
 def read_case_structures(options: Options, inputs: "Inputs") -> StructureInputs:

@@ -16,6 +16,7 @@ COMMANDS = {
     "remap": "Carry your own dose through a deformation, with error bounds.",
     "accumulate": "Remap fractions, beams or phases to one target and add them.",
     "calibrate": "Make the bounds hold for a population of your own.",
+    "inspect": "Show what a DICOM export holds, and the command to run on it.",
     "example": "Write a small synthetic DICOM case to try remap on.",
     "verify": "Check an archive's hashes, seals, schemas and decisions.",
     "reproduce": "Rebuild the analyses from the records and compare them.",

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from comerc.errors import printable
+
 LINE_INTERVAL_S = 5.0
 
 
@@ -40,4 +42,4 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 
 def note(line: str) -> None:
     """Print a line on standard error; above the bars, while there are any."""
-    print(line, file=sys.stderr, flush=True)
+    print(printable(line), file=sys.stderr, flush=True)

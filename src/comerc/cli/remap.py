@@ -48,7 +48,7 @@ def _chain(flag: str, text: str) -> Callable[[Callable[..., None]], Callable[...
 @file("--registration", "A DICOM registration; its frames of reference give the direction.")
 @file("--target", "An image with the wanted grid. Default: the dose's, over the deformed dose.")
 @shared.spacing_option
-@number("--prescription", "prescription_gy", "GY", "Scales the tolerances.", required=True)
+@number("--prescription", "prescription_gy", "GY", "Scales the tolerances. Default: the plan's.")
 @shared.out_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result in that folder.")
 @shared.format_option
@@ -78,7 +78,8 @@ def command(
 
     Writes the dose, certificate.json and report.html. If the bounds are not within tolerance it
     abstains: no dose, and exit status 3. With no deformation it regrids. To try it without data of
-    your own, run 'comerc example DIR'.
+    your own, run 'comerc example DIR'. Any F may be a whole export, as a folder or a ZIP: see
+    'comerc inspect'.
     """
     from comerc.case.options import Options
     from comerc.cli.remap_summary import print_decision, print_plan, print_warnings

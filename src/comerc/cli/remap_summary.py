@@ -41,6 +41,8 @@ def print_plan(job: Job, say: OnNote) -> None:
         "Deformation": _motion_text(job),
         "Target": _grid_text(job.target),
     }
+    for line in case.picks:
+        say(f"Picked {line}")
     for name, text in rows.items():
         say(f"{name + ':':<13}{text}")
     print_warnings(job.warnings, say)

@@ -20,7 +20,7 @@ from comerc.remapping.result import Result
 def remap(
     dose: ImageSource,
     *,
-    prescription_gy: float,
+    prescription_gy: float | None = None,
     ct: ImageSource | None = None,
     density: ImageSource | None = None,
     uniform_density_g_cm3: float | None = None,
@@ -51,7 +51,8 @@ def remap(
 
     Args:
         dose: In Gy.
-        prescription_gy: The dose that tolerances, floors and masks scale with.
+        prescription_gy: The dose that tolerances, floors and masks scale with. By default that
+            of the RT Plan, if it lies beside the dose or in a folder or ZIP that is given.
         ct: In Hounsfield units. Give this, ``density`` or ``uniform_density_g_cm3``.
         density: In g/cm3.
         uniform_density_g_cm3: One density for the whole dose grid.

@@ -37,7 +37,11 @@ _KINDS = {
 def is_dicom(path: Path) -> bool:
     """By content: the marker after a preamble, or a first tag of group 2 or 8 without one."""
     with reading(path, "a file"), path.open("rb") as stream:
-        start = stream.read(132)
+        return begins_like_dicom(stream.read(132))
+
+
+def begins_like_dicom(start: bytes) -> bool:
+    """Given a file's first 132 bytes."""
     return start[128:] == b"DICM" or start[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08")
 
 

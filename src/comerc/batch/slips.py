@@ -1,0 +1,103 @@
+"""Rows that can each be read, but that look like a slip beside the others."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from comerc.batch.columns import ARGUMENTS
+from comerc.batch.entries import Entry, places_text
+from comerc.batch.preview import Preview, Previews
+from comerc.errors import InputError
+from comerc.formats.dicom.plan import Delivery, delivery_of
+
+# Columns whose empty cell changes the result, and what it then means.
+_DEFAULTS = {
+    "dose_scale": "the dose is taken to be in Gy",
+    "density_curve": "the default curve is used",
+    "field_units": "the field is taken to be in mm",
+    "target": "the dose's own grid is used",
+    "spacing": "the target's own spacing is used",
+}
+
+
+def gap_warnings(previews: Previews) -> list[str]:
+    """Name each row that lacks what the others have."""
+    warnings = []
+    if unmoved := _unmoved(previews):
+        warnings.append(
+            f"There is no deformation in {places_text(unmoved)}, although other rows have one, so "
+            "that dose is only regridded. Unless it lies on the target's anatomy already, fill in "
+            "push, pull or registration."
+        )
+    for column, default in _DEFAULTS.items():
+        needed = {"density_curve": "ct", "field_units": "registration"}.get(column, "dose")
+        rows = [entry for entry, preview in previews.items() if needed in preview.provenance]
+        argument = ARGUMENTS.get(column, column)
+        blank = [entry for entry in rows if getattr(entry.options, argument, None) is None]
+        if 0 < len(blank) < len(rows):
+            warnings.append(
+                f"The {column} is empty in {places_text(blank)}, although other rows have one, so "
+                f"there {default}."
+            )
+    return warnings
+
+
+def _digest(preview: Preview, *roles: str) -> str | None:
+    found = (preview.provenance[role].sha256 for role in roles if role in preview.provenance)
+    return next(found, None)
+
+
+def _unmoved(previews: Previews) -> list[Entry]:
+    """A row needs no deformation if its CT is the target, and no row deforms that same CT."""
+    moved = [one for one in previews.values() if "registration" in one.provenance]
+    deformed = {_digest(one, "ct", "density") for one in moved}
+    return [
+        entry
+        for entry, one in previews.items()
+        if moved and "registration" not in one.provenance
+        if _digest(one, "ct", "density") not in {_digest(one, "target")} - deformed - {None}
+    ]
+
+
+def double_counts(name: str, previews: Previews) -> list[str]:
+    """Refuse a dose beside its own parts, or warn if they may stand for different days."""
+    warnings = []
+    for whole, parts in _with_own_parts(previews):
+        first, others = whole[0], [entry for _, entries in parts for entry in entries]
+        kinds = " and ".join(sorted({delivery.summation for delivery, _ in parts}))
+        finding = (
+            f"the dose in {first.place} already includes the {kinds} dose of the same plan in "
+            f"{places_text(others)}"
+        )
+        rows = [*whole, *others]
+        one_day = len({_day(previews[entry]) for entry in rows}) == 1
+        if one_day and all(entry.weight in (None, 1) for entry in rows):
+            raise InputError(
+                f"{name}, column dose: {finding}, which would count twice. List a plan or its "
+                "beams and fractions, but not both."
+            )
+        warnings.append(
+            f"Check that no beam or fraction counts twice: {finding}. They are added, since their "
+            "weights or anatomies differ."
+        )
+    return warnings
+
+
+def _day(preview: Preview) -> tuple[str | None, str | None]:
+    return _digest(preview, "ct", "density"), _digest(preview, "registration")
+
+
+def _with_own_parts(
+    previews: Previews,
+) -> Iterator[tuple[list[Entry], list[tuple[Delivery, list[Entry]]]]]:
+    rows = defaultdict(list)
+    for entry, preview in previews.items():
+        if tags := preview.identity.dose_tags:
+            rows[delivery_of(tags)].append(entry)
+    by_plan = defaultdict(list)
+    for delivery in rows:
+        for plan in delivery.plans:
+            by_plan[plan].append(delivery)
+    for whole, entries in rows.items():
+        related = dict.fromkeys(one for plan in sorted(whole.plans) for one in by_plan[plan])
+        if parts := [(one, rows[one]) for one in related if whole.includes(one)]:
+            yield entries, parts

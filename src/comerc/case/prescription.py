@@ -1,0 +1,34 @@
+"""The prescription of a dose that was given none: its plan's, or its share of that."""
+
+from functools import cache
+
+from comerc.case.picking import Picker
+from comerc.errors import InputError
+from comerc.formats.dicom.catalogue import Item
+from comerc.formats.dicom.plan import NoPrescriptionError, prescription_gy
+from comerc.formats.sources import read_dose
+from comerc.formats.staging import open_stage
+
+
+def prescribed(picker: Picker, dose: Item | None, scale_gy: float | None) -> tuple[float, str]:
+    """In Gy, and a line that says where it comes from. ``dose`` is None unless it is DICOM."""
+    plans = picker.plans()
+    if not (dose and dose.delivery and dose.delivery.plans):
+        cause = "the dose names no RT Plan"
+    elif not plans:
+        cause = "the dose's RT Plan is neither beside it nor in a folder or ZIP that was given"
+    elif len(plans) > 1 or len(dose.delivery.plans) > 1 or not plans[0].plan:
+        cause = f"the dose belongs to several plans ({', '.join(str(one.path) for one in plans)})"
+    else:
+        highest_gy = cache(lambda: _highest_gy(dose, scale_gy))
+        try:
+            value_gy, how = prescription_gy(plans[0].plan, dose.delivery, highest_gy)
+            return value_gy, f"--prescription {value_gy:.6g} from {plans[0]}{': ' * bool(how)}{how}"
+        except NoPrescriptionError as error:
+            cause = f"the dose's plan {plans[0].path} {error}"
+    raise InputError(f"--prescription is missing, and {cause}. Give it in Gy, for this very dose.")
+
+
+def _highest_gy(dose: Item, scale_gy: float | None) -> float:
+    with open_stage() as stage:
+        return float(read_dose(stage.real(dose.files[0]), scale_gy).values.max())

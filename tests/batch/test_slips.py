@@ -1,0 +1,66 @@
+"""Rows that are each in order, but not beside the others."""
+
+import pytest
+
+import comerc
+from case import exports
+from formats import builders
+
+PLAIN = {"uniform_density_g_cm3": 1, "prescription_gy": 30}
+SHIFT = builders.image((1.0, 0, 0))
+TARGET = builders.image(lambda points: -1000.0 * (points[..., 0] > 0))
+
+
+def warnings(*cases):
+    return " ".join(comerc.accumulate(cases, target=TARGET).warnings)
+
+
+def doses(folder, *kinds):
+    return [
+        PLAIN | {"dose": exports.dose(folder / f"{number}.dcm", *kind, scale=1 / number)}
+        for number, kind in enumerate(kinds, 1)
+    ]
+
+
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        (["BEAM", [1]], ["PLAN"]),
+        (["PLAN"], ["FRACTION"]),
+        (["FRACTION"], ["BEAM_SESSION", [2]]),
+        (["BEAM", [1, 2]], ["BEAM", [2]]),
+    ],
+)
+def test_a_dose_beside_its_own_part_is_refused(tmp_path, kinds):
+    with pytest.raises(comerc.InputError, match=r"already includes .* count twice"):
+        warnings(*doses(tmp_path, *kinds))
+
+
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        (["BEAM", [1]], ["BEAM", [2]]),
+        (["PLAN"], ["BEAM", [1], 1, "1.2.3.11"]),
+        (["FRACTION", [], 1], ["BEAM", [1], 2]),
+    ],
+)
+def test_doses_of_different_things_are_added(tmp_path, kinds):
+    assert "twice" not in warnings(*doses(tmp_path, *kinds))
+
+
+def test_an_interrupted_fraction_may_stand_beside_its_plan(tmp_path):
+    plan, beam = doses(tmp_path, ["PLAN"], ["BEAM", [1]])
+    assert "counts twice" in warnings(plan | {"weight": 14 / 15}, beam | {"weight": 1 / 15})
+
+
+def test_a_row_that_lacks_what_the_others_have_is_named():
+    case = PLAIN | {"dose": builders.image(builders.ramp)}
+    said = warnings(case | {"push": SHIFT, "dose_scale_gy": 0.9}, case)
+    assert "no deformation in cases[1]" in said
+    assert "dose_scale is empty in cases[1]" in said
+
+
+def test_the_row_on_the_targets_own_ct_needs_no_deformation():
+    case = {"dose": builders.image(builders.ramp), "prescription_gy": 30, "ct": TARGET}
+    assert "no deformation" not in warnings(case, case | {"ct": TARGET + 5, "push": SHIFT})
+    assert "no deformation" in warnings(case, case | {"push": SHIFT})
