@@ -217,6 +217,14 @@ class TestOneBadStructure:
         assert list(volumes_mm3(inputs)) == ["good"]
         assert "'on the MR', whose frame" in inputs.warnings[0]
 
+    def test_two_with_one_number(self, read):
+        dataset = b.structure_set({"good": BOX, "this": BOX, "that": BOX})
+        dataset.StructureSetROISequence[2].ROINumber = 2
+        del dataset.ROIContourSequence[2]
+        inputs = read(dataset)
+        assert list(volumes_mm3(inputs)) == ["good"]
+        assert ["ROINumber" in line for line in inputs.warnings] == [True, True]
+
     def test_equal_names_are_told_apart(self, read):
         inputs = read({"PTV": BOX, "PTV (2)": BOX}, masks={"PTV": b.image(1.0)})
         assert list(volumes_mm3(inputs)) == ["PTV", "PTV (2)", "PTV (3)"]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from comerc.case.inputs import Inputs
     from comerc.formats.dicom.structure_set import StructureSet
 
-_LISTED = 8  # names in one message
+_LISTED = 120  # names in one message
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -36,7 +36,7 @@ def dose_file(scan: str, lattice: Lattice, dose_gy: Floats) -> bytes:
     return rt_dose_bytes(image, identity, key=f"example {scan}", description=f"Synthetic, {scan}")
 
 
-def _uid(*parts: object) -> uid.UID:
+def _uid(*parts: object) -> str:
     return derived_uid("comerc-example", *map(str, parts))
 
 

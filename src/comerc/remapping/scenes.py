@@ -50,7 +50,7 @@ def hot_spot_lps_mm(geometry: Geometry, dose_gy: Floats, among: Bools) -> Floats
 
 def highest_lps_mm(geometry: Geometry, values: Floats, among: Bools) -> Floats:
     """The voxel with the highest value among some."""
-    return geometry.centres_lps_mm(np.where(among, values, -1.0).argmax(keepdims=True))[:, 0]
+    return geometry.centres_lps_mm(np.array([np.where(among, values, -1.0).argmax()]))[:, 0]
 
 
 def source_scene(job: Job, dose: Layer, focus_lps_mm: Floats) -> Scene:

@@ -1,6 +1,6 @@
 """An RT Structure Set (PS3.3 C.8.8.5 to C.8.8.8). One bad structure does not cost the others."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from pydicom import Dataset
 
-from comerc.errors import InputError
 from comerc.formats.dicom import common as dicom
 from comerc.formats.reading import provenance_of, reading
 from comerc.space.polygons import Region
@@ -51,18 +50,22 @@ def read_structure_set(path: Path) -> StructureSet:
     with reading(path, "an RT Structure Set"):
         dataset = dicom.open_dataset(path)
         listed = dicom.required(dataset, "StructureSetROISequence", path)
-        regions = {_number(region, "ROINumber"): region for region in listed}
-        if len(regions) < len(listed):
-            raise InputError(
-                f"{path}: two structures have the same ROINumber, so their contours cannot be "
-                "told apart. Export the structures again."
-            )
+        numbers = [_number(region, "ROINumber") for region in listed]
+        regions = dict(zip(numbers, listed, strict=True))
         items: dict[str, list[Dataset]] = defaultdict(list)
         for item in dicom.required(dataset, "ROIContourSequence", path):
             items[_number(item, "ReferencedROINumber")] += item.get("ContourSequence") or []
         names = {number: _name(regions.get(number), number) for number in (*items, *regions)}
-        drawings, faults, empty, merged = [], {}, [], []
+        drawings, empty, merged = [], [], []
+        shared = {number for number, count in Counter(numbers).items() if count > 1}
+        faults = {
+            _name(region, number): "another has its ROINumber, so its contours are unknown"
+            for region, number in zip(listed, numbers, strict=True)
+            if number in shared
+        }
         for number, name in names.items():
+            if number in shared:
+                continue
             try:
                 contours = [one for item in items[number] if (one := _closed_contour(item))]
                 if not contours:
