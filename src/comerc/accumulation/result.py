@@ -87,7 +87,7 @@ class Accumulation(Product):
 
 def _images(total: Total, reading: Reading) -> dict[str, NDArray[Any]]:
     """By the stems of their files."""
-    images = {
+    images: dict[str, NDArray[Any] | None] = {
         "dose": total.dose_gy,
         "eligible": total.eligible,
         "bound": total.bound_gy,

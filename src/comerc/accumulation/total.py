@@ -65,7 +65,8 @@ def add_up(parts: Sequence[Part], store: Store) -> Total:
     size = parts[0].preview.target.grid.size
     dose_gy, bounds_gy, density_g_cm3 = np.zeros(size), np.zeros(size), np.zeros(size)
     eligible, reaching = np.zeros((2, size), dtype=np.int32)  # how many parts
-    folded, glimpses, bounded = np.zeros(size, dtype=np.bool_), [], True
+    folded, bounded = np.zeros(size, dtype=np.bool_), True
+    glimpses: list[Glimpse] = []
     for part in parts:
         images = store.get(part.key).arrays
         weighted_gy = part.weight * images["dose_gy"]

@@ -7,12 +7,11 @@ Course c gives a voxel D_c in n_c equal fractions. With D = sum D_c and Q = sum 
 So the two images D and Q serve every alpha/beta, and both results rise with every D_c.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -61,10 +60,12 @@ class AlphaBeta:
     @classmethod
     def checked(cls, given: AlphaBetaSource) -> Self:
         """From one number, or from numbers by name in which None stands for all other tissue."""
-        pairs = list(given.items()) if isinstance(given, Mapping) else [(None, given)]
+        pairs: list[tuple[str | None, Any]] = [(None, given)]
+        if isinstance(given, Mapping) and given:
+            pairs = list(given.items())
         low, high = ALPHA_BETA_RANGE_GY
-        for name, value in pairs or [(None, given)]:
-            if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
+        for name, value in pairs:
+            if not (isinstance(value, Real) and low <= float(value) <= high):
                 raise InputError(
                     f"--alpha-beta is {value!r}{'' if name is None else f' for {name!r}'}. "
                     f"Give a number in Gy from {low:g} to {high:g}."

@@ -64,7 +64,7 @@ class Tissue(NamedTuple):
 
     def where(self, kept: Bools) -> Self:
         """Some of the points."""
-        return self._make(values[..., kept] for values in self)
+        return type(self)(*(values[..., kept] for values in self))
 
 
 def points_for(structures: Sequence[Structure]) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from comerc.dosimetry.grid import DoseGrid
 from comerc.dosimetry.histogram import HOTTEST
-from comerc.space.geometry import apply_affine
+from comerc.space.displacement import apply_affine
 from comerc.space.structures import Cloud
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import cell_shifts

@@ -137,8 +137,7 @@ def _up_the_slope(values: Floats, radii: Floats) -> Floats:
         rises[axis] = np.where(forth >= back, forth.clip(min=0.0), -back.clip(min=0.0))
     length = np.sqrt((rises * rises).sum(axis=0))
     rises *= radii[:, None, None, None] / np.where(length > 0, length, 1.0)
-    for axis, index in enumerate(np.indices(values.shape, sparse=True)):
-        rises[axis] += index
+    rises += np.indices(values.shape, dtype=np.int32)
     return np.asarray(map_coordinates(values, rises, order=1, mode="nearest"))
 
 

@@ -10,11 +10,12 @@ from itertools import product
 
 import numpy as np
 
-from comerc.space.geometry import Geometry, apply_affine, blocks
+from comerc.space.displacement import apply_affine
+from comerc.space.geometry import Geometry, blocks
 from comerc.space.structures import Cloud
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import cell_shifts
-from comerc_frozen.stable import Bools, Floats
+from comerc_frozen.stable import Bools, Floats, Ints
 
 _SKETCH_CELLS = 64  # along the structure's longest side
 _MAX_HALVINGS = 8
@@ -33,8 +34,8 @@ class _Sketch:
         empty[tuple(self._cells(points_mm))] = False
         self._steps = distance_transform_edt(empty)
 
-    def _cells(self, points_mm: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.int64]]:
-        return ((points_mm - self._lower_mm[:, None]) / self._step_mm).astype(np.int64)
+    def _cells(self, points_mm: Floats) -> Ints:
+        return np.asarray((points_mm - self._lower_mm[:, None]) / self._step_mm, dtype=np.int64)
 
     def within(self, points_mm: Floats, distances_mm: Floats) -> Bools:
         """Whether each point may be that near. The cells and the cloud's gaps cost three steps."""

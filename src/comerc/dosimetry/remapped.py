@@ -32,12 +32,14 @@ def structure_doses(outcome: Outcome) -> tuple[StructureDose, ...]:
         dose_gy=Ranged(matter.dose_gy),
         density_g_cm3=matter.density_g_cm3,
     )
-    target = field and DoseGrid(
-        geometry=job.target,
-        dose_gy=within_bound(field.dose_gy, outcome.maps.get("bound")),
-        density_g_cm3=field.mass_g / job.target.grid.volumes_cm3(),
-        folded=outcome.maps.get("folded"),
-    )
+    target = None
+    if field:
+        target = DoseGrid(
+            geometry=job.target,
+            dose_gy=within_bound(field.dose_gy, outcome.maps.get("bound")),
+            density_g_cm3=field.mass_g / job.target.grid.volumes_cm3(),
+            folded=outcome.maps.get("folded"),
+        )
     points = points_for(structures)
     carrier = _Carrier(job.motion, source, target, points)
     return tuple(

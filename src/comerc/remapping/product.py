@@ -112,7 +112,8 @@ class Product(ABC):
 
     def _image_files(self, file_format: str, document: Document) -> dict[str, bytes]:
         """Each bound is that of its dose as written. Beside an RT Dose, other images are MHA."""
-        images, files, dicom = dict(self._images), {}, file_format == "dicom"
+        files: dict[str, bytes] = {}
+        images, dicom = dict(self._images), file_format == "dicom"
         target, beside = (
             (self._target.right_handed(), "mha") if dicom else (self._target, file_format)
         )
@@ -176,7 +177,9 @@ def _bound_as_written(
     else:
         rounding_gy = np.abs(written_gy - dose_gy)
     wider_gy = bound_gy + rounding_gy
-    return np.nextafter(wider_gy.astype(np.float32), np.where(wider_gy > 0, np.float32(np.inf), 0))
+    stored_gy: NDArray[np.float32] = wider_gy.astype(np.float32)
+    np.nextafter(stored_gy, np.float32(np.inf), out=stored_gy, where=wider_gy > 0)
+    return stored_gy
 
 
 def _dicom_warnings(identity: DoseIdentity) -> list[str]:
