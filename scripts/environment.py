@@ -40,6 +40,7 @@ ROOT = Path(__file__).resolve().parents[1]
 STUDY = ("click", "cryptography", "jsonschema", "numpy", "rich", "scipy")
 REPORT = ("jinja2", "matplotlib", "pandas")
 FAST_ENGINE = {"llvmlite", "numba"}
+SOURCE_ONLY = "bagit"  # plain Python with no wheel anywhere; only the tests use it
 # Of the user's pip settings, only those that say where packages come from. Others, such as
 # "user", "target" or "dry-run", would leave the new environment empty.
 PIP_SETTINGS_KEPT = re.compile(
@@ -114,7 +115,8 @@ def _name(requirement: str) -> str:
 
 def _install(pip: Pip, *arguments: object) -> subprocess.CompletedProcess[str]:
     """From wheels alone: a build from source would be slow, and run tools that are not pinned."""
-    return pip("install", "--quiet", "--no-compile", "--only-binary", ":all:", *arguments)
+    kinds = ("--only-binary", ":all:", "--no-binary", SOURCE_ONLY)
+    return pip("install", "--quiet", "--no-compile", *kinds, *arguments)
 
 
 def _cannot_install(result: subprocess.CompletedProcess[str]) -> NoReturn:

@@ -59,7 +59,7 @@ def test_commands_have_real_options_and_write_under_out(page):
         assert command, line
         known = {flag for each in command.params for flag in each.opts + each.secondary_opts}
         assert set(re.findall(r"(?<![\w-])--[\w-]+", " ".join(words))) <= known, line
-        assert all(re.search(r"(^|/)out/", path) for path in outputs(command, words)), line
+        assert all(re.search(r"(^|/)out(/|$)", path) for path in outputs(command, words)), line
 
 
 @pytest.fixture(scope="module")

@@ -122,7 +122,7 @@ PAPER_SCALING = [
 ]
 # Edge, active and target cells, points at level 16, the bounds that fail at levels 8 and 16, and
 # the executor's action, seconds and MiB.
-PAPER_EXTENSION = [
+PAPER_EXTENSION: list[tuple[object, ...]] = [
     (20, 3232, 18900, 26476544, ["max_abs"], [], "release_16", 6.973, 146.97),
     (24, 5640, 29568, 46202880, ["max_abs"], [], "release_16", 11.766, 152.45),
 ]
