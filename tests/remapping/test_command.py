@@ -34,7 +34,8 @@ def remap(tmp_path, monkeypatch):
     b.write(sitk.DICOMOrient(b.image(b.ramp), "RAI"), "d.nrrd")
 
     def invoke(*more):
-        words = ["--dose", "d.nrrd", "--uniform-density", 1, "--prescription", 30, "--out", "out"]
+        usual = {"--dose": "d.nrrd", "--uniform-density": 1, "--prescription": 30, "--out": "out"}
+        words = [word for pair in usual.items() if pair[0] not in more for word in pair]
         arguments = ["remap", *map(str, [*words, *more])]
         return CliRunner().invoke(main, arguments, catch_exceptions=False)
 

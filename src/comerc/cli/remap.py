@@ -103,7 +103,8 @@ def command(
             result = run_remap(
                 options, how, calibration, require_guarantee, native_messages_hidden, on_ready
             )
-        certificate = result.save(out, file_format=file_format, overwrite=overwrite)
+        with native_messages_hidden():
+            certificate = result.save(out, file_format=file_format, overwrite=overwrite)
     except MemoryError:
         raise InputError(
             f"{options.dose}: there is not enough memory for this case. "
