@@ -73,6 +73,7 @@ def test_noise_in_35_parts_and_117_structures_keeps_within_the_room(monkeypatch)
     assert len(page) < 2_000_000
     (shown,) = json.loads(page)["scenes"]
     assert (len(shown["layers"]), len(shown["outlines"])) == (39, 117)
+    assert shown["layers"][0]["image"]["block"] == 1
 
 
 def test_a_tilted_ct_is_cut_in_the_planes_of_the_dose():

@@ -2,7 +2,9 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
@@ -10,7 +12,7 @@ from matplotlib import colormaps
 
 from comerc.report.packing import pack
 from comerc.report.page import render_page
-from comerc.report.scene import PLANES, WASH_FROM, WASH_OPACITY, Layer, Picture, Scene
+from comerc.report.scene import PLANES, WASH_FROM, WASH_OPACITY, Layer, Outline, Picture, Scene
 from comerc_frozen.stable import Document
 
 PAGE_BYTES = 19_000_000
@@ -26,53 +28,56 @@ def page_with_viewer(template: str, scenes: Sequence[Scene], **values: object) -
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     values |= {"script": script, "script_sha256": digest}
     rest = len(render_page(template, viewer={}, **values).encode("utf-8", "replace"))
-    room = _Room(max(PAGE_BYTES - rest, LEAST_ROOM_BYTES) * 3 / 4, sum(map(_claims, scenes)))
+    images: list[_Image] = []
     used = sorted({layer.colours for scene in scenes for layer in scene.layers})
     viewer = {
         "planes": PLANES,
         "washFrom": WASH_FROM,
         "opacity": WASH_OPACITY,
         "colours": {name: _colour_table(name) for name in used},
-        "scenes": [_scene(scene, room) for scene in scenes],
+        "scenes": [_scene(scene, images) for scene in scenes],
     }
+    _pack_all(images, max(PAGE_BYTES - rest, LEAST_ROOM_BYTES) * 3 / 4)  # base64 adds a third
     return render_page(template, viewer=viewer, **values)
 
 
-class _Room:
-    """Bytes shared out by claims. What one image leaves unused goes to the later ones."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Image:
+    """A picture that is yet to be packed into its ``document``."""
 
-    def __init__(self, size: float, claims: float) -> None:
-        self._size, self._claims = size, claims
-
-    def image(
-        self, picture: Picture, claim: float, *, levels: int = 255, upwards: bool = False
-    ) -> Document:
-        limit = int(self._size * claim / max(self._claims, claim))
-        packed = pack(picture.values, limit_bytes=limit, levels=levels, upwards=upwards)
-        self._size, self._claims = self._size - len(packed.data), self._claims - claim
-        return {
-            "lower": picture.lattice.lower_mm.round(4).tolist(),
-            "step": (picture.lattice.step_mm * packed.block).round(6).tolist(),
-            "shape": packed.shape,
-            "block": packed.block,
-            "levels": packed.levels,
-            "top": packed.top,
-            "data": base64.b64encode(packed.data).decode(),
-        }
+    picture: Callable[[], Picture]
+    claim: float
+    levels: int = 255
+    upwards: bool = False
+    document: Document = field(default_factory=dict)
 
 
-def _claim(layer: Layer, scene: Scene) -> float:
-    if layer.is_part:
-        return _PARTS / sum(one.is_part for one in scene.layers)
-    return _DOSE if layer.is_dose else _MAP
+def _pack_all(images: list[_Image], room_bytes: float) -> None:
+    """From the smallest claim up, so that what they leave unused goes to the doses."""
+    claims = sum(image.claim for image in images)
+    for image in sorted(images, key=lambda one: one.claim):
+        picture, limit = image.picture(), int(room_bytes * image.claim / max(claims, image.claim))
+        packed = pack(picture.values, limit_bytes=limit, levels=image.levels, upwards=image.upwards)
+        room_bytes, claims = room_bytes - len(packed.data), claims - image.claim
+        image.document.update(
+            vars(packed),
+            data=base64.b64encode(packed.data).decode(),
+            lower=picture.lattice.lower_mm.round(4).tolist(),
+            step=(picture.lattice.step_mm * packed.block).round(6).tolist(),
+        )
 
 
-def _claims(scene: Scene) -> float:
-    layers = sum(_claim(layer, scene) for layer in scene.layers)
-    return _GREY + _OUTLINES * bool(scene.outlines) + layers
+def _scene(scene: Scene, images: list[_Image]) -> Document:
+    """The scene's document. Its images are added to the list, and stay empty until packed."""
 
+    def later(image: _Image) -> Document:
+        images.append(image)
+        return image.document
 
-def _scene(scene: Scene, room: _Room) -> Document:
+    def shares(outline: Outline) -> _Image:
+        claim = _OUTLINES / len(scene.outlines)
+        return _Image(picture=lambda: outline.shares, claim=claim, levels=15)
+
     lattice = scene.lattice
     return {
         "name": scene.name,
@@ -81,37 +86,41 @@ def _scene(scene: Scene, room: _Room) -> Document:
         "shape": lattice.shape,
         "toLps": scene.geometry.rotation.tolist(),
         "cell": lattice.cell_of(scene.to_frame_mm(scene.focus_lps_mm)).tolist(),
+        "grey": later(_Image(picture=lambda: scene.grey, claim=_GREY)),
         "outlines": [
-            {
-                "name": one.name,
-                "colour": one.colour,
-                "image": room.image(one.shares, _OUTLINES / len(scene.outlines), levels=15),
-            }
+            {"name": one.name, "colour": one.colour, "image": later(shares(one))}
             for one in scene.outlines
         ],
-        "grey": room.image(scene.grey, _GREY),
-        "layers": [_layer(layer, scene, room) for layer in scene.layers],
+        "layers": [
+            {
+                "name": layer.name,
+                "unit": layer.unit,
+                "top": layer.top,
+                "ticks": layer.ticks,
+                "colours": layer.colours,
+                "isDose": layer.is_dose,
+                "isPart": layer.is_part,
+                "image": later(_map(layer, scene)),
+            }
+            for layer in scene.layers
+        ],
     }
 
 
-def _layer(layer: Layer, scene: Scene, room: _Room) -> Document:
-    picture, claim = scene.picture(layer), _claim(layer, scene)
+def _map(layer: Layer, scene: Scene) -> _Image:
+    picture = partial(scene.picture, layer)
+    if layer.is_part:
+        parts = sum(one.is_part for one in scene.layers)
+        return _Image(picture=picture, claim=min(_PARTS / parts, _MAP))
     if layer.is_dose:
-        image = room.image(picture, claim, levels=255 if layer.is_part else DOSE_LEVELS)
-    else:  # a bound may be vast in a nearly empty voxel: the last level stands for all of that
-        capped = Picture(picture.lattice, np.minimum(picture.values, layer.top * 255 / 254))
-        image = room.image(capped, claim, upwards=True)
-    return {
-        "name": layer.name,
-        "unit": layer.unit,
-        "top": layer.top,
-        "ticks": layer.ticks,
-        "colours": layer.colours,
-        "isDose": layer.is_dose,
-        "isPart": layer.is_part,
-        "image": image,
-    }
+        return _Image(picture=picture, claim=_DOSE, levels=DOSE_LEVELS)
+
+    def capped() -> Picture:
+        """A bound may be vast in a nearly empty voxel: the last level stands for all of that."""
+        return Picture(scene.lattice, np.minimum(picture().values, layer.top * 255 / 254))
+
+    return _Image(picture=capped, claim=_MAP, upwards=True)
 
 
-def _colour_table(name: str) -> list[list[int]]:
-    return np.asarray(colormaps[name](np.arange(256), bytes=True))[:, :3].tolist()  # type: ignore[no-any-return]
+def _colour_table(name: str) -> object:
+    return np.asarray(colormaps[name](np.arange(256), bytes=True))[:, :3].tolist()
