@@ -27,6 +27,7 @@ def read(tmp_path):
     [
         *((heading, "25") for heading in ("Weight (%)", "weight %", "Weight [%]", "weight_pct")),
         ("weight in percent", "25"),
+        ("weight", "\uff10\uff0e\uff12\uff15"),
         ("Weight (%)", "25 %"),
         *(("weight", cell) for cell in ("1/4", "2.5 / 10", "25%", "2.5e-1", '"0,25"', "+.25")),
     ],

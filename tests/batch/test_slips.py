@@ -58,6 +58,8 @@ def test_a_row_that_lacks_what_the_others_have_is_named():
     said = warnings(case | {"push": SHIFT, "dose_scale_gy": 0.9}, case)
     assert "no deformation in cases[1]" in said
     assert "dose_scale is empty in cases[1]" in said
+    moved = case | {"push": SHIFT}
+    assert "field_units is empty in cases[0]" in warnings(moved, moved | {"field_units": "voxels"})
 
 
 def test_the_row_on_the_targets_own_ct_needs_no_deformation():

@@ -207,6 +207,12 @@ def test_files_that_are_not_dicom_are_taken_from_a_zip_only_if_alone_or_named(ex
         load(given / "dose", ("dose", "ct"), prescription_gy=30)
 
 
+def test_a_lone_image_beside_dicom_is_not_taken_for_the_density(export):
+    builders.write(builders.image(1), export / "body.mha")
+    with pytest.raises(InputError, match=r"--density export/body\.mha"):
+        load(export, ("dose", "density"))
+
+
 def test_an_export_without_the_object_says_what_it_holds(export):
     with pytest.raises(InputError, match=r"no RT Dose for --dose.* only: CT series"):
         load(export, dose=export / "images")

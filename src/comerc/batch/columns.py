@@ -46,6 +46,7 @@ _UNITS = {
     "pull": {"mm": "1"},
 }
 _QUANTITY = re.compile(r"(\W?[\d.,]+(?:[eE]\W?\d+)?)(?:\s*/\s*([\d.,]+))?\s*([^\d\s.,/].*)?")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type
 _QUOTES = "\"'\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}" + (
     "\N{LEFT SINGLE QUOTATION MARK}\N{RIGHT SINGLE QUOTATION MARK}\N{DOUBLE LOW-9 QUOTATION MARK}"
 )
@@ -66,7 +67,7 @@ def _words(text: str) -> str:
 
 def _number(cell: str, column: str, unit: str) -> float:
     """A number or a ratio, in its own unit if it has one, or else in the heading's."""
-    match, units = _QUANTITY.fullmatch(cell), _UNITS[column]
+    match, units = _QUANTITY.fullmatch(cell.translate(_FULL_WIDTH)), _UNITS[column]
     top, bottom = (parse_number(match[1]), parse_number(match[2] or "1")) if match else (None, None)
     own_unit = (_words(match[3]) or match[3]) if match and match[3] else ""
     if not match or top is None or not bottom or own_unit not in ("", *units):

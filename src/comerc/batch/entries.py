@@ -42,6 +42,7 @@ class Entry:
     weight: float | None
     fractions: int | None  # of the course that it belongs to
     course: str | None
+    filled: frozenset[str]  # the columns in which it has a value
     options: Options
 
     @property
@@ -123,6 +124,7 @@ def read_cases(cases: Cases, *, unused: Sequence[str], shared: Mapping[str, Any]
 def _entry(number: int, place: Place, values: dict[str, Any], shared: Mapping[str, Any]) -> Entry:
     if "dose" not in values:
         raise InputError(place.fault("it is empty. Give this case's dose.", "dose"))
+    filled = frozenset(values)
     name, weight = values.pop("name", None), values.pop("weight", None)
     if weight is not None and not (isinstance(weight, Real) and 0 <= float(weight) <= MAX_WEIGHT):
         message = f"it is {weight!r}. Give a number from 0 to {MAX_WEIGHT:,.0f}."
@@ -147,6 +149,7 @@ def _entry(number: int, place: Place, values: dict[str, Any], shared: Mapping[st
         weight=None if weight is None else float(weight),
         fractions=None if fractions is None else int(float(fractions)),
         course=None if course is None else str(course).strip() or None,
+        filled=filled,
         options=options,
     )
 

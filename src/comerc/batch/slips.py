@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from comerc.batch.columns import ARGUMENTS
 from comerc.batch.entries import Entry, places_text
 from comerc.batch.preview import Preview, Previews
 from comerc.errors import InputError
@@ -31,8 +30,7 @@ def gap_warnings(previews: Previews) -> list[str]:
     for column, default in _DEFAULTS.items():
         needed = {"density_curve": "ct", "field_units": "registration"}.get(column, "dose")
         rows = [entry for entry, preview in previews.items() if needed in preview.provenance]
-        argument = ARGUMENTS.get(column, column)
-        blank = [entry for entry in rows if getattr(entry.options, argument, None) is None]
+        blank = [entry for entry in rows if column not in entry.filled]
         if 0 < len(blank) < len(rows):
             warnings.append(
                 f"The {column} is empty in {places_text(blank)}, although other rows have one, so "

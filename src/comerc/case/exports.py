@@ -83,7 +83,8 @@ class Exports:
                 if archive := archive_of(Path(source)):
                     self._catalogue(archive)
         for name, source in given.items():
-            found[name] = found[name] or self._named(name, source, whole_series=is_open)
+            if is_open or name == "dose":  # the others matter only to a choice
+                found[name] = found[name] or self._named(name, source)
         choices = {_role(name): choice for name, choice in found.items() if choice}
         known = [one for choice in choices.values() for one in choice.items]
         known += [one for catalogue in self._catalogues.values() for one in catalogue.items]
@@ -131,7 +132,7 @@ class Exports:
                 self.warnings += [warning] * (warning not in self.warnings)
         return self._catalogues[path]
 
-    def _named(self, name: str, source: object, *, whole_series: bool) -> Choice | None:
+    def _named(self, name: str, source: object) -> Choice | None:
         """A DICOM file that was named itself. Whatever is wrong with it, its reader will say."""
         if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):  # noqa: PTH113
             return None
@@ -140,7 +141,7 @@ class Exports:
             return None
         for item in catalogue_of(files_under(path)).items:
             if item.modality in wanted:
-                whole = self._series_of(item) if whole_series and item.modality in SERIES else item
+                whole = self._series_of(item) if item.modality in SERIES else item
                 return Choice(flag=_flag(name), given=path, items=(whole,))
         return None
 
@@ -182,8 +183,12 @@ class Exports:
         """With no DICOM object to offer, an export may hold one file of a fitting format."""
         files = files_under(path)
         if not (len(files) == 1 and files[0].path == path):
-            files = [one for one in self._catalogue(path).others if _may_be(name, one.path)]
-            if len(files) != 1 or self._taken.setdefault(files[0].path, name) not in _sharers(name):
+            catalogue = self._catalogue(path)
+            files = [one for one in catalogue.others if _may_be(name, one.path)]
+            # A field or a curve shows what it is. An image beside DICOM could as well be a mask.
+            is_plain = name in (*_MOTIONS, "density_curve") or not catalogue.items
+            taker = self._taken.setdefault(files[0].path, name) if len(files) == 1 else None
+            if not (is_plain and taker in _sharers(name)):
                 raise self._no_one_file(name, path, files)
             self.picks.append(printable(f"{_flag(name)} {files[0].path}: the only file that fits"))
         (file,) = files

@@ -81,7 +81,8 @@ def _proposal(export: Path, dose: Item, picker: Picker) -> Proposal:
     remarks, picked = [], dict(picker.picked)
     sets = _left(picker, "structures") if "structures" in picker.choices else ()
     ends = {one.frame_uid for role, one in picked.items() if role in ("dose", "target")}
-    if sets := tuple(one for one in sets if one.frames & ends):
+    unused = [one for one in picker.known if one.modality in SERIES and one not in picked.values()]
+    if sets := tuple(one for one in sets if one.frames & ends and not any(map(one.names, unused))):
         picked["structures"] = sets[0]
         remarks += [f"--structures may also be {one}." for one in sets[1:]]
     words = [word for role, one in picked.items() for word in (f"--{role}", str(one.path))]

@@ -37,10 +37,10 @@ def command(export: Path) -> None:
         )
     lines = [
         *_contents(catalogue.items),
-        *_passed_over(catalogue),
+        *(f"\n{line}" for line in _passed_over(catalogue)),
         *_commands(export, catalogue.items),
     ]
-    click.echo(printable("\n".join(lines)))
+    click.echo(printable("\n".join(lines).lstrip()))
 
 
 def _contents(items: Sequence["Item"]) -> Iterator[str]:
@@ -51,19 +51,20 @@ def _contents(items: Sequence["Item"]) -> Iterator[str]:
     every = (*groups, *sorted(frozenset().union(*(one.frames for one in items))))
     numbers = {uid: number for number, uid in enumerate(filter(None, dict.fromkeys(every)), 1)}
     for frame_uid, group in groups.items():
+        yield ""
         yield f"Frame of reference {numbers[frame_uid]}: {frame_uid}" if frame_uid else "No frame:"
         for item in group:
             yield f"  {item}"
             yield from (f"      {line}" for line in _details(item, items, numbers))
-        yield ""
     if (patients := len({one.patient_id for one in items} - {""})) > 1:
-        yield f"Warning: the objects have {patients} different patient IDs."
+        yield f"\nWarning: the objects have {patients} different patient IDs."
 
 
 def _details(item: "Item", items: Sequence["Item"], numbers: dict[str, int]) -> Iterator[str]:
     if item.modality == "REG":
         frames = " and ".join(str(number) for uid, number in numbers.items() if uid in item.frames)
-        yield f"joins frames {frames}" if len(item.frames) > 1 else "names no other frame"
+        if len(item.frames) > 1 or not item.references:
+            yield f"joins frames {frames}" if len(item.frames) > 1 else "stays within its frame"
     if item.plan:
         doses_gy = item.plan.prescriptions_gy or [
             one for group in item.plan.groups for one in group.prescriptions_gy
@@ -91,7 +92,7 @@ def _commands(export: Path, items: Sequence["Item"]) -> Iterator[str]:
 
     found = list(islice(proposals(export, items), MAX_COMMANDS + 1))
     if not found:
-        yield "There is no RT Dose to remap. Give one with --dose, and this to other options."
+        yield "\nThere is no RT Dose to remap. Give one with --dose, and this to other options."
     folders = ("remapped" + f"-{number}" * (number > 1) for number in count(1))
     free = (name for name in folders if not os.path.lexists(name))
     for index, proposal in enumerate(found[:MAX_COMMANDS]):

@@ -137,7 +137,7 @@ def _read(file: File, opener: Opener) -> Item | str:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # pydicom's remarks on values that we do not use
                 return _item(file, _header(stream))
-    except (InputError, MemoryError):
+    except InputError:
         raise
     except Exception:
         return "damaged" if marked else "other"
