@@ -296,6 +296,13 @@ def test_inspect_prints_a_command_for_each_way_and_they_run(export, tmp_path):
     assert targets == ["second", "it's 3"]
 
 
+def test_the_example_is_a_whole_export(tmp_path):
+    printed = shlex.split(invoke("example", tmp_path / "case").stdout)
+    proposed = shlex.split(invoke("inspect", tmp_path / "case").stdout.splitlines()[-1])
+    pairs = [dict(zip(words[::2], words[1::2], strict=True)) for words in (printed, proposed)]
+    assert pairs[0] | {"--out": ""} == pairs[1] | {"--out": ""}
+
+
 def test_inspect_says_what_is_lacking(export):
     shown = invoke("inspect", export / "rt/RD.dcm").stdout
     for said in ("a plan that is not here", "--ct CT --prescription GY", "No registration fits"):

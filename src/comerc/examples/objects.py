@@ -36,6 +36,33 @@ def dose_file(scan: str, lattice: Lattice, dose_gy: Floats) -> bytes:
     return rt_dose_bytes(image, identity, key=f"example {scan}", description=f"Synthetic, {scan}")
 
 
+def plan_file(scan: str, prescription_gy: float) -> bytes:
+    """The RT Plan that the scan's dose names. It has a prescription, and no beams."""
+    target = _item(
+        DoseReferenceNumber=1,
+        DoseReferenceStructureType="SITE",
+        DoseReferenceType="TARGET",
+        TargetPrescriptionDose=prescription_gy,
+    )
+    structures = reference_to(uid.RTStructureSetStorage, _uid(f"structures, {scan}"))
+    dataset = _dataset(
+        uid.RTPlanStorage,
+        "RTPLAN",
+        f"plan, {scan}",
+        SOPInstanceUID=_uid("plan", scan),
+        OperatorsName="",
+        FrameOfReferenceUID=_uid("frame", scan),
+        PositionReferenceIndicator="",
+        RTPlanLabel=scan.capitalize(),
+        RTPlanDate="",
+        RTPlanTime="",
+        RTPlanGeometry="PATIENT",
+        ReferencedStructureSetSequence=[structures],
+        DoseReferenceSequence=[target],
+    )
+    return file_bytes(dataset)
+
+
 def _uid(*parts: object) -> str:
     return derived_uid("comerc-example", *map(str, parts))
 
