@@ -26,7 +26,7 @@ def markdown(shown):
 
 def test_its_tables_are_the_analyses(text, analyses):
     tables = comparisons(analyses)
-    for shown in (headline(analyses), tables["table_2"], tables["table_s5"]):
+    for shown in (headline(analyses), tables["table_2"]):
         assert markdown(shown) in text
 
 

@@ -56,7 +56,7 @@ def counters(engine: Engine) -> tuple[Counter, Counter]:
 
 
 def compute_case(task: CaseTask) -> ComputedCase:
-    """From the seed to the record. Writes nothing."""
+    """From the seed to the record, which the caller stores."""
     case = study_case(task.root_seed, task.case_id)
     return ComputedCase(case.entry, json_bytes(compute_record(case, *counters(task.engine))))
 
