@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.registry import cpu_target
 
 Arguments = ParamSpec("Arguments")
@@ -22,7 +23,6 @@ Result = TypeVar("Result")
 
 _OPTIONS = {
     "error_model": "numpy",
-    "fastmath": {"contract"},  # may fuse a * b + c, which drops a rounding; nothing is reordered
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, so they need not count references
 }
@@ -83,60 +83,77 @@ def cache_folder(*sources: Path) -> Path | None:
     return None
 
 
-def helper(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile a function that only kernels call."""
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
-    return cast(Callable[Arguments, Result], compiled)
+def _variant(argument: object) -> str:
+    return (
+        "n" if argument is None else f"r{argument.nbytes}" if isinstance(argument, np.void) else "v"
+    )
 
 
-def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A helper that is always merged into its caller, so that a loop around it can vectorise."""
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    return cast(Callable[Arguments, Result], compiled)
+class Compiler:
+    """Decorators for compiled code. Nothing is ever reordered."""
+
+    def __init__(self, *, fused: bool) -> None:
+        """``fused`` lets a processor that can make a * b + c with one rounding instead of two."""
+        self._options = _OPTIONS | {"fastmath": {"contract"} if fused else False}
+
+    def helper(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        """Compile a function that only kernels call."""
+        compiled = numba.njit(no_cpython_wrapper=True, **self._options)(function)
+        return cast(Callable[Arguments, Result], compiled)
+
+    def inlined(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        """A helper that is always merged into its caller."""
+        compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **self._options)(function)
+        return cast(Callable[Arguments, Result], compiled)
+
+    def _cached(self, function: Callable[..., Any], variant: str) -> Any:
+        """A dispatcher that is cached in a folder of its own, or not at all."""
+        called = [one.py_func for one in function.__globals__.values() if hasattr(one, "py_func")]
+        if folder := cache_folder(
+            *{Path(one.__code__.co_filename).parent for one in (function, *called)}
+        ):
+            dispatcher = numba.njit(nogil=True, **self._options)(function)
+            setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder / variant)
+            try:
+                with suppress(RuntimeError):  # Numba found no place at all
+                    dispatcher.enable_caching()  # reads the setting, once
+                    if Path(dispatcher.stats.cache_path).is_relative_to(folder):
+                        return dispatcher
+            finally:
+                numba.config.CACHE_DIR = setting
+        return numba.njit(nogil=True, **self._options)(function)
+
+    def kernel(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        """Compile a function that Python calls. It releases the GIL, and is cached on disk.
+
+        Calls may differ in type only by which arguments are None, and by a record's size. Each
+        variant is cached apart, because two processes that add different entries to one Numba
+        index at once can mix them up.
+        """
+        if numba.config.DISABLE_JIT:
+            return function
+        variants: dict[str, Callable[Arguments, Result]] = {}
+
+        @wraps(function)
+        def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            variant = "".join(map(_variant, arguments))
+            with _lock:
+                if variant not in variants:
+                    dispatcher = self._cached(function, variant)
+                    signature = tuple(map(numba.typeof, arguments))
+                    try:
+                        dispatcher.compile(signature)
+                    except (
+                        Exception
+                    ):  # a damaged cache or a full disk; a real fault comes again below
+                        with suppress(OSError):
+                            dispatcher.recompile()  # empties the cache, for the next process
+                        dispatcher = numba.njit(signature, nogil=True, **self._options)(function)
+                    variants[variant] = dispatcher
+            return variants[variant](*arguments, **keywords)
+
+        return call
 
 
-def _cached(function: Callable[..., Any], variant: str) -> Any:
-    """A dispatcher that is cached in a folder of its own, or not at all."""
-    called = [one.py_func for one in function.__globals__.values() if hasattr(one, "py_func")]
-    if folder := cache_folder(
-        *{Path(one.__code__.co_filename).parent for one in (function, *called)}
-    ):
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-        setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder / variant)
-        try:
-            with suppress(RuntimeError):  # Numba found no place at all
-                dispatcher.enable_caching()  # reads the setting, once
-                if Path(dispatcher.stats.cache_path).is_relative_to(folder):
-                    return dispatcher
-        finally:
-            numba.config.CACHE_DIR = setting
-    return numba.njit(nogil=True, **_OPTIONS)(function)
-
-
-def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk.
-
-    Calls may differ in type only by which arguments are None. Each such variant is cached apart,
-    because two processes that add different entries to one Numba index at once can mix them up.
-    """
-    if numba.config.DISABLE_JIT:
-        return function
-    variants: dict[str, Callable[Arguments, Result]] = {}
-
-    @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        variant = "".join("n" if argument is None else "v" for argument in arguments)
-        with _lock:
-            if variant not in variants:
-                dispatcher = _cached(function, variant)
-                signature = tuple(map(numba.typeof, arguments))
-                try:
-                    dispatcher.compile(signature)
-                except Exception:  # a damaged cache or a full disk; a real fault comes again below
-                    with suppress(OSError):
-                        dispatcher.recompile()  # empties the cache, for the next process
-                    dispatcher = numba.njit(signature, nogil=True, **_OPTIONS)(function)
-                variants[variant] = dispatcher
-        return variants[variant](*arguments, **keywords)
-
-    return call
+_FUSED = Compiler(fused=True)
+helper, inlined, kernel = _FUSED.helper, _FUSED.inlined, _FUSED.kernel

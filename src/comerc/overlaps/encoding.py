@@ -1,0 +1,124 @@
+"""A deformation and two grids in the kernels' terms, with the allowances for rounding."""
+
+import math
+
+import numpy as np
+
+from comerc.overlaps.survey import Jacobians, map_points, survey_field
+from comerc.overlaps.threads import Threads
+from comerc.overlaps.workspace import Lattice, Map, lattice_of
+from comerc.space.displacement import PushField, apply_affine
+from comerc.space.geometry import inverse
+from comerc_frozen.grid import Grid
+from comerc_frozen.stable import Floats
+
+SLACK = 2.0**-45  # of the largest term in a coordinate: 256 roundings of it
+
+Window = tuple[slice, ...]  # where a grid's own cells lie in a wider lattice
+
+
+def _corners(ends_mm: Floats) -> Floats:
+    return np.reshape(np.meshgrid(*ends_mm), (3, 8))
+
+
+def ends_mm(grid: Grid) -> Floats:
+    """The first and last edge of each axis, shape (3, 2)."""
+    return np.array([axis.edges_mm[[0, -1]] for axis in grid.axes])
+
+
+def preimage_mm(field: PushField, box_mm: Floats) -> Floats:
+    """A box around every point that the field takes into this one. Both have the shape (3, 2)."""
+    moved_mm = np.array([(one.max(), one.min()) for one in field.displacement_mm])
+    corners_mm = apply_affine(inverse(field.base), _corners(box_mm - moved_mm))
+    margin_mm = 1e-6 * (1 + np.abs(corners_mm).max())
+    return np.column_stack([corners_mm.min(axis=1) - margin_mm, corners_mm.max(axis=1) + margin_mm])
+
+
+def unbounded(grid: Grid) -> tuple[Lattice, Window]:
+    """The grid with one more cell at each end of each axis, which reaches to infinity."""
+    edges_mm = [np.concatenate([[-np.inf], axis.edges_mm, [np.inf]]) for axis in grid.axes]
+    return lattice_of(edges_mm), (slice(1, -1),) * 3
+
+
+def extended(grid: Grid, box_mm: Floats, step_mm: float, most: int) -> tuple[Lattice, Window]:
+    """The grid continued over a box: by steps no finer than its own, at most ``most`` a side."""
+    rows, window = [], []
+    for axis, (low_mm, high_mm) in zip(grid.axes, box_mm, strict=True):
+        own_mm, wide_mm = axis.edges_mm, max(step_mm, axis.widths_mm.min())
+        below, above = (
+            np.cumsum(np.full(min(math.ceil(gap_mm / wide_mm), most), max(wide_mm, gap_mm / most)))
+            for gap_mm in (max(own_mm[0] - low_mm, 0.0), max(high_mm - own_mm[-1], 0.0))
+        )
+        rows.append(np.concatenate([own_mm[0] - below[::-1], own_mm, own_mm[-1] + above]))
+        window.append(slice(below.size, below.size + axis.cells))
+    return lattice_of(rows), tuple(window)
+
+
+def _bare(mapping: Floats | PushField, pulls: bool = False) -> Map:
+    bent = isinstance(mapping, PushField)
+    field = (
+        mapping
+        if isinstance(mapping, PushField)
+        else PushField(base=mapping, to_node=np.eye(4), displacement_mm=np.zeros((3, 1, 1, 1)))
+    )
+    to_node = np.array(field.to_node[:3], dtype=np.float64, order="C")
+    sizes = np.sort(np.abs(to_node[:, :3]), axis=1)
+    return Map(
+        base=np.array(field.base[:3], dtype=np.float64, order="C"),
+        to_node=to_node,
+        displacement_mm=np.require(field.displacement_mm, np.float64, "CW"),
+        unfolded=np.zeros((0, 0, 0), dtype=np.uint8),
+        pulls=pulls,
+        bent=bent,
+        aligned=bent and bool((sizes[:, 1] <= 1e-15 * sizes[:, 2]).all()),
+        slack_nodes=0.0,
+        slack_mm=0.0,
+        peak_jacobian=0.0,
+    )
+
+
+def mapped_mm(mapping: Floats | PushField, points_mm: Floats) -> Floats:
+    """What calling the deformation gives, to within rounding, and without SciPy."""
+    images_mm = np.empty(points_mm.shape)
+    map_points(_bare(mapping), np.require(points_mm, np.float64, "CW"), images_mm)
+    return images_mm
+
+
+def encode(
+    mapping: Floats | PushField, pulls: bool, walked: Lattice, threads: Threads
+) -> tuple[Map, Jacobians]:
+    """The map for the kernels, and the Jacobians in each of its cells."""
+    motion = _bare(mapping, pulls)
+    values_mm, base, to_node = motion.displacement_mm, motion.base, motion.to_node
+    shape = tuple(nodes + 1 for nodes in values_mm.shape[1:])
+    unfolded, found = np.empty(shape, np.uint8), Jacobians(*np.empty((2, *shape), np.float32))
+    per_node_mm = np.ascontiguousarray(base[:, :3] @ inverse(to_node[:, :3]))
+    per_mm3 = float(np.linalg.det(to_node[:, :3]))
+    lengths_mm = threads.over(
+        shape[0],
+        lambda first, end: survey_field(
+            values_mm, per_node_mm, per_mm3, first, end, unfolded, found
+        ),
+        least=8,
+    )
+    longest_mm = _power_above(max(lengths_mm))
+    # In any frame, no coordinate is longer than the point's distance from the origin.
+    far_mm = math.hypot(*(np.abs(row[np.isfinite(row)]).max() for row in walked.edges_mm))
+
+    def largest(matrix: Floats) -> float:
+        return float((np.abs(matrix[:, :3]).sum(axis=1) * far_mm + np.abs(matrix[:, 3])).max())
+
+    slack_nodes = SLACK * _power_above(largest(to_node) + 1) * motion.bent
+    steepest_mm = longest_mm + _power_above(float(np.abs(per_node_mm).max()))
+    peak_mm = max(float(values_mm.max()), -float(values_mm.min()))
+    return motion._replace(
+        unfolded=unfolded,
+        slack_nodes=slack_nodes,
+        slack_mm=SLACK * _power_above(largest(base) + peak_mm) + 16 * slack_nodes * steepest_mm,
+        peak_jacobian=_power_above(abs(per_mm3)) * longest_mm**3,
+    ), found
+
+
+def _power_above(size: float) -> float:
+    """A power of two, which hides last bits that depend on the processor."""
+    return math.ldexp(1.0, math.frexp(size * 1.001)[1])

@@ -1,0 +1,243 @@
+"""The overlaps of two grids under a deformation, and the dose that they give."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from comerc.errors import InputError
+from comerc.overlaps import summing
+from comerc.overlaps.encoding import Window, encode, ends_mm, extended, preimage_mm, unbounded
+from comerc.overlaps.entries import Block, Prices
+from comerc.overlaps.summing import Range, Source
+from comerc.overlaps.threads import Threads
+from comerc.overlaps.walking import cut_voxels
+from comerc.overlaps.workspace import MAX_REACH, Bytes, Lattice, lattice_of
+from comerc.space.displacement import PushField
+from comerc_frozen.grid import Grid
+from comerc_frozen.stable import Bools, Floats, Ints
+
+BLOCK_VOXELS = 8192
+MAX_ENTRIES = 1_500_000_000  # 12 bytes each
+_NOTHING = np.zeros(0)
+_NO_PRICES = Prices(*[_NOTHING] * 7, *[np.zeros(0, dtype=np.uint8)] * 2)  # type: ignore[arg-type]
+
+
+class Side:
+    """The source or the target, within the lattice that the kernels see."""
+
+    def __init__(self, lattice: Lattice, window: Window) -> None:
+        self.lattice, self._window = lattice, window
+        self.shape = tuple(lattice.cells.tolist())
+        self.size = math.prod(self.shape)
+
+    def widen(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From the grid's cells to the lattice's, with zeros around."""
+        wide = np.zeros(self.shape, dtype=values.dtype)
+        wide[self._window] = values.reshape(wide[self._window].shape)
+        return wide.ravel()
+
+    def crop(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From the lattice's cells to the grid's."""
+        return values.reshape(self.shape)[self._window].flatten()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """On the target's lattice, flattened. The next estimate reuses the arrays."""
+
+    sums: Floats  # (cells, 8), with the columns of ``summing``
+    dose_gy: Floats
+    bound_gy: Floats  # on |dose - true dose|, wherever the true mass is not zero
+
+
+class Overlaps:
+    """The shares of every source voxel in the target's, which can be made surer where it pays."""
+
+    def __init__(
+        self,
+        source: Grid,
+        target: Grid,
+        mapping: Floats | PushField,
+        *,
+        pulls: bool,
+        mass_g: Floats,
+        dose_gy: Floats,
+        threads: int = 1,
+    ) -> None:
+        """``mapping`` goes from the source grid's frame to the target's, or back if it ``pulls``."""
+        self.threads, self.pulls = Threads(threads), pulls
+        if isinstance(mapping, PushField) and pulls:
+            # Beyond the target too, since every claim on a source voxel counts towards its sum.
+            step_mm = min(float(axis.widths_mm.max()) for axis in source.axes)
+            around_mm = preimage_mm(mapping, ends_mm(source))
+            self.target = Side(*extended(target, around_mm, step_mm, max(source.shape) + 8))
+            self.source = Side(*unbounded(source))
+        else:
+            own = lattice_of([axis.edges_mm for axis in source.axes])
+            self.source, self.target = Side(own, (slice(None),) * 3), Side(*unbounded(target))
+        self.walked, self.cut = (self.target, self.source) if pulls else (self.source, self.target)
+        self.motion, self.field_jacobians = encode(
+            mapping, pulls, self.walked.lattice, self.threads
+        )
+        self.voxels = np.arange(self.walked.size) if pulls else np.flatnonzero(mass_g)
+        claims = np.empty((self.source.size if pulls else 0, 4))
+        self._source = Source(self.source.widen(mass_g), self.source.widen(dose_gy), claims)
+        x, y, z = (np.diff(axis.edges_mm) for axis in source.axes)
+        self._per_mm3 = (
+            self.source.widen(1 / (x[:, None, None] * y[:, None] * z)) if pulls else _NOTHING
+        )
+        self.blocks: list[Block] = []
+        self.pieces = 0
+        self._estimate: Estimate | None = None
+
+    def cut_all(
+        self, voxels: Ints | None = None, told: Callable[[int, int], None] | None = None
+    ) -> None:
+        """The first pass: one piece for each walked voxel, or for each of these."""
+        voxels, entries = self.voxels if voxels is None else voxels, 0
+        batches = (voxels[at : at + BLOCK_VOXELS] for at in range(0, voxels.size, BLOCK_VOXELS))
+        for blocks in self.threads.each(lambda batch: list(self._first_cut(batch)), batches):
+            self.blocks += blocks
+            self.pieces += sum(block.voxels.size for block in blocks)
+            entries += sum(block.shares.size for block in blocks)
+            _refuse_past(entries, MAX_ENTRIES)
+            if told:
+                told(self.pieces, voxels.size)
+
+    def _first_cut(self, voxels: Ints) -> Iterator[Block]:
+        needed, entries = 1, 0
+        while voxels.size:
+            room = max(needed, 32 * voxels.size, min(needed * voxels.size, 1 << 22))
+            block = Block(
+                voxels=voxels,
+                reach=np.empty((voxels.size, 3, 2), dtype=np.int32),
+                starts=np.zeros(voxels.size + 1, dtype=np.int64),
+                suspect=np.empty(voxels.size, dtype=np.uint8),
+                shares=np.empty(room),
+                doubts=np.empty(room, dtype=np.float32),
+            )
+            rows, needed, _ = self._cut(block, _NO_PRICES, needed)
+            used, voxels = block.starts[rows], voxels[rows:]
+            _refuse_past(needed, MAX_REACH)
+            _refuse_past(entries := entries + used, MAX_ENTRIES // 8)
+            if rows:
+                lengths = (rows, rows, rows + 1, rows, used, used)
+                yield Block(*(one[:n].copy() for one, n in zip(block, lengths, strict=True)))
+
+    def _cut(self, block: Block, prices: Prices, reach: int) -> tuple[int, int, int]:
+        work = self.threads.workspace(reach)
+        return cut_voxels(work, self.motion, self.walked.lattice, self.cut.lattice, block, prices)
+
+    def _over(self, side: Side, function: Callable[[Range, list[Block]], None]) -> None:
+        """Give each thread a range of one side's cells, and the blocks that may touch them."""
+        plane = side.size // side.shape[0]
+        spans = [
+            (one.voxels[0], one.voxels[-1] + 1)
+            if side is self.walked
+            else (
+                int(one.reach[:, 0, 0].min()) * plane,
+                (int(one.reach[:, 0, 1].max()) + 1) * plane,
+            )
+            for one in self.blocks
+        ]
+
+        def run(first: int, end: int) -> None:
+            near = [
+                one for one, (a, b) in zip(self.blocks, spans, strict=True) if a < end and b > first
+            ]
+            function(Range(self.cut.lattice.cells, first, end), near)
+
+        self.threads.over(side.size, run)
+
+    def claims(self, weights: Floats = _NOTHING) -> Floats:
+        """What the walked voxels, times any weights, put in each cut cell: see ``add_claims``."""
+        claims = np.zeros((self.cut.size, 4))
+
+        def add(part: Range, blocks: list[Block]) -> None:
+            for block in blocks:
+                summing.add_claims(block, part, weights, claims)
+
+        self._over(self.cut, add)
+        return claims
+
+    def reaching(self, marked: Bools) -> Bools:
+        """The walked voxels that may reach a marked cell of the cut grid."""
+        found, whole = np.zeros(self.walked.size, np.uint8), Range(self.cut.lattice.cells, 0, 0)
+        for block in self.blocks:
+            summing.mark_reaching(block, whole, marked.view(np.uint8), found)
+        return found.view(np.bool_)
+
+    def estimate(self) -> Estimate:
+        """Add everything up, from nothing, so that no earlier pass leaves a residue."""
+        size, source = self.target.size, self._source
+        found = self._estimate = self._estimate or Estimate(
+            sums=np.empty((size, 8)), dose_gy=np.empty(size), bound_gy=np.empty(size)
+        )
+        wanted = np.ones(size, dtype=np.uint8)
+
+        def settle(part: Range, blocks: list[Block]) -> None:
+            source.claims[part.first : part.end] = 0
+            for block in blocks:
+                summing.add_claims(block, part, _NOTHING, source.claims)
+            summing.settle_claims(part, self._per_mm3, source.claims)
+
+        def add(part: Range, blocks: list[Block]) -> None:
+            arrays = (part, wanted, found.sums, found.dose_gy, found.bound_gy)
+            for step, dose_gy in ((summing.CLEAR, _NOTHING), (summing.DIVIDE, found.dose_gy)):
+                summing.each_target(step, *arrays)
+                for block in blocks:
+                    summing.add_up(block, part, source, wanted, found.sums, dose_gy)
+            summing.each_target(summing.BOUND, *arrays)
+
+        if self.pulls:
+            self._over(self.source, settle)
+        self._over(self.target, add)
+        return found
+
+    def refine(
+        self,
+        dose_gy: Floats,
+        goal_gy: Floats,
+        per_g_gy: Floats,
+        raised: Bytes,
+        told: Callable[[int, int], None] | None = None,
+    ) -> None:
+        """Cut again where a price, on the target's lattice, has been raised."""
+        source = self._source
+        prices = Prices(
+            mass_g=source.mass_g,
+            source_gy=source.dose_gy,
+            per_claim=np.zeros(self._per_mm3.size),
+            per_mm3=self._per_mm3,
+            target_gy=dose_gy,
+            goal_gy=goal_gy,
+            per_g_gy=per_g_gy,
+            raised=raised,
+            claim_raised=np.zeros(self._per_mm3.size, dtype=np.uint8),
+        )
+
+        def price(part: Range, blocks: list[Block]) -> None:
+            for block in blocks:
+                summing.price_claims(block, part, source, prices)
+
+        def again(block: Block) -> int:
+            return self._cut(block, prices, int(np.diff(block.starts).max()))[2]
+
+        if self.pulls:
+            self._over(self.source, price)
+        for done, pieces in enumerate(self.threads.each(again, self.blocks), 1):
+            self.pieces += pieces
+            if told:
+                told(done, len(self.blocks))
+
+
+def _refuse_past(entries: int, limit: int) -> None:
+    if entries > limit:
+        raise InputError(
+            f"The deformation spreads its voxels over more than {limit:,} others, which is the "
+            "limit. Check that the field holds displacements in mm, or give a coarser --spacing."
+        )
