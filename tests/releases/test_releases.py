@@ -68,9 +68,9 @@ def test_stored_documents_follow_the_schemas_of_today(release):
 
 
 def content(path):
-    """What a file says, but for the version that wrote it and how its images were compressed."""
+    """What a file says, but for its version, its advice and how its images were compressed."""
     if path.suffix == ".json":
-        volatile = ("comerc_version", "outputs")
+        volatile = ("comerc_version", "outputs", "remedy")
         return json.loads(
             path.read_text(), object_hook=lambda one: {k: one[k] for k in one if k not in volatile}
         )

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import comerc
 from comerc.case.load import load_case
 from comerc.case.options import Options
-from comerc.methods.choice import prepare
+from comerc.methods.choice import prepare, run_and_check
 from comerc.methods.outcome import Running
 from comerc.remapping.result import Result
 from comerc_frozen.settings import ENDPOINTS
@@ -234,7 +234,7 @@ def small_edge_case(multiplier, **options):
 
 
 def test_the_check_measures_the_true_error():
-    result = Result(small_edge_case(1).run(Running(1, check=True)))
+    result = Result(run_and_check(small_edge_case(1), Running(1, check=True)))
     true_gy = np.abs(result.dose_gy.array_zyx[..., 2] - 30 * 0.35).max()
     assert result.certificate["check"]["errors_gy"]["max_abs"] == pytest.approx(true_gy, abs=1e-3)
     assert true_gy > 0.01
@@ -243,7 +243,7 @@ def test_the_check_measures_the_true_error():
 def test_a_realised_violation_withholds_a_dose_that_the_bounds_would_release():
     job = small_edge_case(0.001, tolerances_gy={"max_abs": 0.005})
     assert job.run(Running(1)).released
-    result = Result(job.run(Running(1, check=True)))
+    result = Result(run_and_check(job, Running(1, check=True)))
     assert (result.action, result.dose_gy) == ("abstain", None)
     assert [reason["code"] for reason in result.certificate["reasons"]] == ["realised_error"]
     assert "above its bound" in result.warnings[0]

@@ -34,7 +34,8 @@ class Hand:
         """Read and check a case. An error names its row and column."""
         try:
             with self.reading():
-                return prepare(load_case(entry.options))
+                case = load_case(entry.options)
+            return prepare(case, Running(self.threads))
         except InputError as error:
             raise InputError(entry.fault(error)) from None
 

@@ -26,6 +26,7 @@ def calibrate(
     miscoverage: Share = "0.05",
     held_out: Share = 0,
     levels: Sequence[int] | None = None,
+    reference: str = "sampled",
     reference_points: int | None = None,
     tolerances_gy: Mapping[str, float] | None = None,
     seed: int = 0,
@@ -46,6 +47,7 @@ def calibrate(
         miscoverage: The share of cases whose bounds may fail, such as 0.05, "5%" or "1/20".
         held_out: The share of the cases to evaluate on, instead of calibrating on them.
         levels: The ladder; (8, 16) by default. New cases must use the same.
+        reference: ``"geometric"`` for a proved one, which shares no sampling with the estimates.
         reference_points: A power of two. By default 16 times the points of the last level.
         tolerances_gy: By endpoint, for the held-out cases' releases and violations only.
         seed: Of the held-out draw and of the cases' own seeds.
@@ -61,8 +63,11 @@ def calibrate(
         CheckFailedError: A case has no score, so the calibration is incomplete.
     """
     alpha, share = plan.exact_miscoverage(miscoverage), plan.exact_held_out(held_out)
+    if reference == "geometric" and reference_points is not None:
+        raise InputError("--reference-points is for a sampled reference. Leave it out.")
     shared = {
         "levels": levels,
+        "reference": reference,
         "reference_points": reference_points,
         "seed": seed,
         "tolerances_gy": tolerances_gy or {},
@@ -132,7 +137,13 @@ def _tasks(previews: Previews, root_seed: int, store: Store) -> list[CaseTask]:
     for entry, preview in previews.items():
         settings, seed = record_document(preview.settings), own_seed(root_seed, preview.case_id)
         del settings["tolerances_gy"]  # no measurement depends on them
-        key = store.key(work="calibration", case=preview.case_id, settings=settings, seed=seed)
+        key = store.key(
+            work="calibration",
+            case=preview.case_id,
+            settings=settings,
+            seed=seed,
+            reference=entry.options.reference,
+        )
         tasks.append(CaseTask(entry=entry, preview=preview, seed=seed, key=key))
     return tasks
 
@@ -143,10 +154,16 @@ def _measure_missing(tasks: Sequence[CaseTask], crew: Crew) -> None:
         crew.note(f"{len(tasks) - len(missing)} of {len(tasks)} cases are kept from earlier runs.")
     if not missing:
         return
+    sampled = missing[0].entry.options.reference == "sampled"
+    more = (
+        "up to twice that if references are escalated"
+        if sampled
+        else "about as long again for the references"
+    )
     crew.note(
-        f"{len(missing)} case(s) need {sum(points_needed(one.preview) for one in missing):,} "
+        f"{len(missing)} case(s) need {sum(points_needed(one) for one in missing):,} "
         f"points. Expected time: about {duration_text(expected_seconds(missing, crew))} on "
-        f"{crew.executor.workers} worker(s), and up to twice that if references are escalated."
+        f"{crew.executor.workers} worker(s), and {more}."
     )
     missing.sort(key=lambda task: -task.preview.cells)  # so that no large case is left for last
     for task, work in crew.run("Measuring cases", measure, missing):

@@ -18,7 +18,7 @@ from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.settings import PerEndpoint, Settings
 from comerc_frozen.stable import Document
 
-FORMAT, FORMAT_VERSION = "comerc-calibration", 1
+FORMAT, FORMAT_VERSIONS = "comerc-calibration", (1, 2)  # 2 adds the key "reference"
 SCHEMA_PATH = Path(__file__).with_name("calibration.schema.json")
 CONFIDENCE = 0.95
 
@@ -72,9 +72,9 @@ def calibration_document(cases: Sequence[Measured], miscoverage: Fraction, seed:
     ranges = population.pooled([case.ranges for case in calibrating])
     documents = [_case(case, multiplier, ranges) for case in cases]
     decisions = [case["held_out"] for case in documents if case["held_out"]]
-    return {
+    document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "comerc_version": __version__,
         "miscoverage": str(miscoverage),
         "rank": conformal.conformal_rank(len(scores), miscoverage),
@@ -85,6 +85,13 @@ def calibration_document(cases: Sequence[Measured], miscoverage: Fraction, seed:
         "population": ranges,
         "held_out": _evaluation(decisions, settings.levels) if decisions else None,
         "cases": documents,
+    }
+    if cases[0].found["screens"]:
+        return document
+    bounds_gy = [case.found["within_gy"] for case in cases]
+    return document | {
+        "format_version": 2,
+        "reference": {"kind": "geometric", "bounds_gy": bounds_gy},
     }
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
 from comerc.calibration import population
-from comerc.calibration.document import FORMAT, FORMAT_VERSION, SCHEMA_PATH, settings_document
+from comerc.calibration.document import FORMAT, FORMAT_VERSIONS, SCHEMA_PATH, settings_document
 from comerc.calibration.plan import share_text
 from comerc.case.options import Options
 from comerc.errors import InputError
@@ -42,6 +42,11 @@ class Calibration:
     def miscoverage(self) -> Fraction:
         """The share of the population's cases whose bounds may fail."""
         return Fraction(self._document["miscoverage"])
+
+    @property
+    def reference(self) -> str:
+        """What its cases were measured against: ``"sampled"`` or ``"geometric"``."""
+        return "geometric" if "reference" in self._document else "sampled"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -119,6 +124,7 @@ class Calibrated:
     def _check_multiplier(self) -> None:
         document = self._document
         cases = [case for case in document["cases"] if not case["held_out"]]
+        first = [] if "reference" in document else [self._reference_points]
         scores = sorted(case["score"] for case in cases)
         if not (
             scores == document["scores"]
@@ -127,7 +133,8 @@ class Calibrated:
             and document["population"] == population.pooled([case["ranges"] for case in cases])
             and all(case["levels"].keys() == set(map(str, self._levels)) for case in cases)
             and all(
-                one["reference_screens"][0]["points"] == self._reference_points for one in cases
+                [screen["points"] for screen in one["reference_screens"][:1]] == first
+                for one in cases
             )
         ):
             raise InputError(
@@ -137,6 +144,11 @@ class Calibrated:
 
     def adopt(self, options: Options) -> Options:
         """The options with the calibration's ladder and reference. Another ladder is refused."""
+        if options.method != "sampled":
+            raise InputError(
+                "--calibration is for the sampled method. The geometric one proves its bound and "
+                "needs none: leave one of the two out."
+            )
         if options.levels is not None and tuple(options.levels) != self._levels:
             asked, own = (",".join(map(str, one)) for one in (options.levels, self._levels))
             raise InputError(
@@ -194,10 +206,10 @@ def _parse(path: Path) -> Document:
 def _check_form(name: str, document: Document) -> None:
     from jsonschema import Draft202012Validator
 
-    if document.get("format_version") != FORMAT_VERSION:
+    if document.get("format_version") not in FORMAT_VERSIONS:
         raise InputError(
             f"{name}: its format version is {document.get('format_version')!r}, and this release "
-            f"reads {FORMAT_VERSION}. Use the CoMERC that wrote it, or calibrate again."
+            f"reads up to {FORMAT_VERSIONS[-1]}. Use the CoMERC that wrote it, or calibrate again."
         )
     validator = Draft202012Validator(json.loads(SCHEMA_PATH.read_bytes()))
     if error := next(validator.iter_errors(document), None):

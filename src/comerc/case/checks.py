@@ -6,7 +6,7 @@ a deformation that cannot be trusted is a reason to abstain, and anything less i
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -154,7 +154,18 @@ def check_field_coverage(
         )
 
 
-def check_target_size(name: str, source: Geometry, target: Geometry, findings: Findings) -> None:
+def check_volume_change(low: float, high: float, findings: Findings) -> None:
+    """Point out Jacobians that no anatomy has."""
+    if low < PLAUSIBLE_JACOBIANS[0] or high > PLAUSIBLE_JACOBIANS[1]:
+        findings.warnings.append(
+            f"The Jacobian in tissue runs from {low:.3g} to {high:.3g}, a change of volume that "
+            "anatomy does not make. Check the registration."
+        )
+
+
+def check_target_size(
+    name: str, source: Geometry, target: Geometry, samples: bool, findings: Findings
+) -> None:
     """Refuse what cannot fit in this machine, and point out a needlessly fine target."""
     needed = BYTES_PER_SOURCE_VOXEL * source.grid.size + BYTES_PER_TARGET_VOXEL * target.grid.size
     cost = f"{target.grid.size:,} target voxels need about {needed / 2**30:.1f} GiB"
@@ -165,9 +176,12 @@ def check_target_size(name: str, source: Geometry, target: Geometry, findings: F
         )
     finer = source.spacing_mm.prod() / target.spacing_mm.prod()
     if finer >= 4:
+        effect = (
+            "each gets few points and the bounds are wide" if samples else "its steps will show"
+        )
         findings.warnings.append(
-            f"The target's voxels are {finer:.0f} times smaller than the dose's, so each gets few "
-            f"points and the bounds are wide; {cost}. --spacing {source.spacing_mm.max():.3g} "
+            f"The target's voxels are {finer:.0f} times smaller than the dose's, so {effect}; "
+            f"{cost}. --spacing {source.spacing_mm.max():.3g} "
             "covers the same region at the dose's resolution."
         )
 
@@ -179,16 +193,33 @@ def installed_memory_bytes() -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def check_direction(inputs: Inputs, motion: Motion, matter: Matter, findings: Findings) -> None:
+def check_direction(
+    inputs: Inputs,
+    motion: Motion,
+    matter: Matter,
+    findings: Findings,
+    probes: int = DIRECTION_PROBES,
+) -> None:
     """With both anatomies at hand, see whether the opposite motion would match them better."""
     if not (inputs.anatomy and inputs.registration and inputs.target and inputs.target_is_ct):
         return
     cells = np.flatnonzero(matter.mass_g)
-    cells = cells[:: -(-cells.size // DIRECTION_PROBES)]
-    points_mm = matter.geometry.centres_lps_mm(cells)
-    pushed_mm, curve = motion(points_mm), inputs.curve or DEFAULT_CURVE
-    landed_g_cm3 = [curve(inputs.target.nearest(p)) for p in (pushed_mm, 2 * points_mm - pushed_mm)]
-    gaps = np.abs(np.array(landed_g_cm3) - matter.density_g_cm3[cells])
+    cells = cells[:: -(-cells.size // probes)]
+    points_mm, curve = matter.geometry.centres_lps_mm(cells), inputs.curve or DEFAULT_CURVE
+    moved_mm = motion(points_mm)
+    either_way = (moved_mm, 2 * points_mm - moved_mm)
+    if motion.pulls:  # the points are then taken as the target's
+        source = replace(inputs.dose, values=matter.density_g_cm3.reshape(inputs.dose.values.shape))
+        here, there = (
+            curve(inputs.target.nearest(points_mm)),
+            [source.nearest(p) for p in either_way],
+        )
+    else:
+        here, there = (
+            matter.density_g_cm3[cells],
+            [curve(inputs.target.nearest(p)) for p in either_way],
+        )
+    gaps = np.abs(np.array(there) - here)
     gaps = gaps[:, np.isfinite(gaps).all(axis=0)]
     if gaps.shape[1] < 0.1 * cells.size:
         return

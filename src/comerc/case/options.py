@@ -12,6 +12,8 @@ from comerc.formats.sources import FilePath, ImageSource
 from comerc.formats.transforms.links import FIELD_UNITS, MAX_LINKS, ChainSource, links
 from comerc_frozen.settings import ENDPOINTS, Settings
 
+METHODS = ("sampled", "geometric")
+GEOMETRIC_MAX_ABS_SHARE = 0.01  # of the prescription
 MAX_LEVEL = 64
 MAX_REFERENCE_POINTS = 2**22
 REFERENCE_TO_LAST_LEVEL = 16  # in points, as in the study
@@ -42,6 +44,9 @@ class Options:
     levels: Sequence[int] | None = None
     reference_points: int | None = None
     seed: int | None = None
+    method: str = "sampled"
+    reference: str = "sampled"
+    max_folded_percent: float | None = None
 
     def __post_init__(self) -> None:
         if _given(self.ct, self.density, self.uniform_density_g_cm3) != 1:
@@ -58,6 +63,7 @@ class Options:
             ("--prescription", self.prescription_gy, 1e-6, MAX_PRESCRIPTION_GY, "Gy"),
             ("--uniform-density", self.uniform_density_g_cm3, 1e-4, MAX_DENSITY_G_CM3, "g/cm3"),
             ("--dose-scale", self.dose_scale_gy, 1e-30, 1e30, "Gy"),
+            ("--max-folded", self.max_folded_percent, 0.0, 100.0, "percent"),
             ("--spacing", self.spacing_mm, 0.01, 1000.0, "mm"),
         ):
             if value is not None:
@@ -67,6 +73,17 @@ class Options:
                 raise InputError(f"--tolerance: {endpoint!r} is none of {', '.join(ENDPOINTS)}.")
             _check_range(f"--tolerance {endpoint}", tolerance_gy, 1e-12, MAX_PRESCRIPTION_GY, "Gy")
         self._check_whole_numbers()
+        self._check_method()
+
+    def _check_method(self) -> None:
+        for flag, value in (("--method", self.method), ("--reference", self.reference)):
+            if value not in METHODS:
+                raise InputError(f"{flag} is {value!r}. Give sampled or geometric.")
+        if self.method == "geometric" and self.levels is not None:
+            raise InputError(
+                "--levels counts the points of the sampled method, and the geometric one has none. "
+                "Leave it out; --tolerance sets how far it refines."
+            )
 
     def _check_chain(self) -> None:
         for flag, chain in (("--push", self.push), ("--pull", self.pull)):
@@ -125,6 +142,8 @@ class Options:
         """The study's settings scaled to the prescription, with the user's own on top."""
         scaled = Settings().scaled_to(self.prescribed_gy)
         own_gy = {endpoint: float(value) for endpoint, value in self.tolerances_gy.items()}
+        if self.method == "geometric":
+            own_gy.setdefault("max_abs", GEOMETRIC_MAX_ABS_SHARE * scaled.prescription_gy)
         return replace(
             scaled,
             tolerances_gy=scaled.tolerances_gy._replace(**own_gy),

@@ -9,7 +9,7 @@ from comerc.case.inputs import Inputs
 from comerc.case.load import Case
 from comerc.errors import InputError
 from comerc.formats.reading import MAX_GRID_VOXELS
-from comerc.space.displacement import PushField, apply_affine
+from comerc.space.displacement import PushField, apply_affine, between, preimage_mm
 from comerc.space.geometry import Geometry, blocks
 from comerc.space.registration import Motion
 from comerc.space.volume import Volume
@@ -23,7 +23,13 @@ def choose_target(case: Case, motion: Motion, findings: Findings) -> Geometry:
     """The target's grid, if it fits in this machine."""
     inputs, source, spacing_mm = case.inputs, case.matter.geometry, case.options.spacing_mm
     target = _target_geometry(inputs.target, source, motion, spacing_mm)
-    check_target_size((inputs.target or inputs.dose).name, source, target, findings)
+    check_target_size(
+        (inputs.target or inputs.dose).name,
+        source,
+        target,
+        case.options.method == "sampled",
+        findings,
+    )
     if spacing_mm is None and not (inputs.target or inputs.dose).geometry.is_even:
         findings.warnings.append(
             "The slices that the result should follow are unevenly spaced, which an image file "
@@ -67,6 +73,8 @@ def _deformed_extent_mm(dose: Geometry, motion: Motion) -> tuple[Floats, Floats]
     if not isinstance(motion.mapping, PushField):
         corners_mm = dose.to_grid_mm(motion(dose.corners_lps_mm()))
         return corners_mm.min(axis=1), corners_mm.max(axis=1)
+    if motion.pulls:
+        return _pulled_extent_mm(dose, motion, motion.mapping)
     edges_mm = [axis.edges_mm for axis in dose.grid.axes]
     shape = [edges.size for edges in edges_mm]
     ends_mm = []
@@ -79,9 +87,34 @@ def _deformed_extent_mm(dose: Geometry, motion: Motion) -> tuple[Floats, Floats]
     return np.min(ends_mm, axis=0) - margin_mm, np.max(ends_mm, axis=0) + margin_mm
 
 
+def _pulled_extent_mm(dose: Geometry, motion: Motion, field: PushField) -> tuple[Floats, Floats]:
+    """The box around the points of a lattice that are pulled into the dose grid, or nearly."""
+    own_mm = np.array([axis.edges_mm[[0, -1]] for axis in dose.grid.axes])
+    around_mm = preimage_mm(between(dose.to_lps, field, dose.to_lps.T), own_mm)
+    widths_mm = around_mm[:, 1] - around_mm[:, 0]
+    shape = np.clip(np.ceil(widths_mm / dose.spacing_mm), 16, 2 * np.array(dose.grid.shape) + 16)
+    lattice = Grid.even(
+        around_mm[:, 0].tolist(), (widths_mm / shape).tolist(), shape.astype(int).tolist()
+    )
+    step_mm, ends_mm = (widths_mm / shape)[:, None], []
+    for cells in blocks(lattice.size):
+        points_mm = lattice.boxes_mm(cells)[0] + step_mm / 2
+        pulled_mm = dose.to_grid_mm(motion(apply_affine(dose.to_lps, points_mm)))
+        near = ((pulled_mm > own_mm[:, :1] - step_mm) & (pulled_mm < own_mm[:, 1:] + step_mm)).all(
+            axis=0
+        )
+        if near.any():
+            ends_mm += [points_mm[:, near].min(axis=1), points_mm[:, near].max(axis=1)]
+    if not ends_mm:
+        return around_mm[:, 0], around_mm[:, 1]
+    return np.min(ends_mm, axis=0) - step_mm[:, 0], np.max(ends_mm, axis=0) + step_mm[:, 0]
+
+
 def refuse_disjoint_target(inputs: Inputs, motion: Motion, target: Geometry) -> None:
     """Say where the dose lands instead."""
-    dose_mm, target_mm = motion(inputs.dose.geometry.corners_lps_mm()), target.corners_lps_mm()
+    dose, target_mm = inputs.dose.geometry, target.corners_lps_mm()
+    corners_mm = np.meshgrid(*np.transpose(_deformed_extent_mm(dose, motion)))
+    dose_mm = apply_affine(dose.to_lps, np.reshape(corners_mm, (3, 8)))
     raise InputError(
         f"{(inputs.target or inputs.dose).name}: the target spans {extent_text(target_mm)}, "
         f"and no dose voxel lands in it: they land in {extent_text(dose_mm)}. "

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     help="The share of the cases on which to measure coverage, instead of calibrating on them.",
 )
 @options.levels_option
+@options.reference_option
 @click.option(
     "--reference-points",
     type=int,
@@ -76,7 +77,8 @@ def _summary(document: "Document") -> list[str]:
         f"Multiplier {document['multiplier']:.6g}: rank {document['rank']} of {len(scores)} scores "
         f"({scores[0]:.3g} to {scores[-1]:.3g}), for a miscoverage of "
         f"{share_text(Fraction(document['miscoverage']))} at levels "
-        f"{','.join(map(str, document['settings']['levels']))}.",
+        f"{','.join(map(str, document['settings']['levels']))}, against "
+        f"{'geometric' if 'reference' in document else 'sampled'} references.",
         "Population:",
         *(
             f"  {QUANTITIES[key][0]}: {range_text(*ends)}"

@@ -132,3 +132,24 @@ spacing_option = number(
     "--spacing", "spacing_mm", "MM", "Cover the target with cubes of this side."
 )
 out_option = output("--out", "The result's folder.", required=True)
+method_option = click.option(
+    "--method",
+    type=click.Choice(["sampled", "geometric"]),
+    default="sampled",
+    show_default=True,
+    help="geometric proves a bound in every voxel, and is usually far quicker.",
+)
+reference_option = click.option(
+    "--reference",
+    type=click.Choice(["sampled", "geometric"]),
+    default="sampled",
+    show_default=True,
+    help="The method of the truth that errors are measured against.",
+)
+max_folded_option = number(
+    "--max-folded",
+    "max_folded_percent",
+    "PERCENT",
+    "Of the energy, where the deformation folds. Default: 1 if geometric, or else no fold.",
+)
+no_report_option = click.option("--no-report", is_flag=True, help="Leave out report.html.")

@@ -52,14 +52,18 @@ def _chain(flag: str, text: str) -> Callable[[Callable[..., None]], Callable[...
 @shared.out_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result in that folder.")
 @shared.format_option
+@shared.no_report_option
 @file("--structures", "An RT Structure Set on the dose's anatomy or the target, for DVHs.")
 @shared.masks("--mask", "masks", "the dose's anatomy")
 @shared.masks("--target-mask", "target_masks", "the target")
+@shared.method_option
+@shared.max_folded_option
 @shared.tolerance_option
 @shared.levels_option
 @shared.calibration_option
 @shared.require_guarantee_option
 @click.option("--check", is_flag=True, help="Also measure the errors against a reference. Slow.")
+@shared.reference_option
 @click.option(
     "--seed", type=int, metavar="N", help="Default: 0; with a calibration, the case's own."
 )
@@ -68,13 +72,14 @@ def command(
     out: Path,
     overwrite: bool,
     file_format: Any,
+    no_report: bool,
     calibration: Path | None,
     require_guarantee: bool,
     check: bool,
     threads: int | None,
     **case_options: Any,
 ) -> None:
-    """Carry a dose through a deformation, conserving mass and energy, and bound the sampling error.
+    """Carry a dose through a deformation, conserving mass and energy, and bound the error.
 
     Writes the dose, certificate.json and report.html. If the bounds are not within tolerance it
     abstains: no dose, and exit status 3. With no deformation it regrids. To try it without data of
@@ -104,12 +109,14 @@ def command(
                 options, how, calibration, require_guarantee, native_messages_hidden, on_ready
             )
         with native_messages_hidden():
-            certificate = result.save(out, file_format=file_format, overwrite=overwrite)
+            certificate = result.save(
+                out, file_format=file_format, overwrite=overwrite, report=not no_report
+            )
     except MemoryError:
         raise InputError(
             f"{options.dose}: there is not enough memory for this case. "
             "Crop the dose, or give a coarser --spacing."
         ) from None
     print_warnings(certificate["warnings"], say)
-    print_decision(certificate, out)
+    print_decision(certificate, out, report=not no_report)
     sys.exit(ExitStatus.DONE if result.action == "release" else ExitStatus.ABSTAIN)

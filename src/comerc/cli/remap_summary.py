@@ -57,19 +57,25 @@ def print_warnings(warnings: Iterable[str], say: OnNote) -> None:
 def _bounds_table(certificate: Document) -> list[str]:
     columns = {"tolerance": certificate["settings"]["tolerances_gy"]}
     columns |= {f"bound at {one['level']}": one["bounds_gy"] for one in certificate["levels"]}
+    proved = certificate["guarantee"] == "proved"
+    if proved:
+        columns["proved bound"] = certificate["bounds_gy"]
     if certificate["check"]:
         columns["realised"] = certificate["check"]["errors_gy"]
-    lines = [f"{'Sampling error (Gy)':<22}" + "".join(f"{name:>13}" for name in columns)]
+    lines = [
+        f"{'Remapping error (Gy)' if proved else 'Sampling error (Gy)':<22}"
+        + "".join(f"{name:>13}" for name in columns)
+    ]
     for endpoint in ENDPOINTS:
         cells = "".join(f"{column[endpoint]:>13.3g}" for column in columns.values())
         lines.append(f"{endpoint:<22}{cells}")
     return lines
 
 
-def print_decision(certificate: Document, out: Path) -> None:
+def print_decision(certificate: Document, out: Path, *, report: bool) -> None:
     """The bounds, the balance, the action and the guarantee."""
     lines = []
-    if certificate["levels"]:
+    if certificate["bounds_gy"]:
         lines += ["", *_bounds_table(certificate), ""]
         for key, name, unit in (("mass_g", "Mass", "g"), ("energy_mj", "Energy", "mJ")):
             row = certificate["conservation"][key]
@@ -77,11 +83,14 @@ def print_decision(certificate: Document, out: Path) -> None:
                 f"{name + ':':<8}{row['inside']:.6g} {unit} in the target, {row['outside']:.4g} "
                 f"{unit} ({percent(row['outside'] / (row['source'] or 1))}) outside"
             )
-    verdict = verdict_lines(certificate, out, f"RELEASE at level {certificate['level']}.")
+    release = f"RELEASE at level {certificate['level']}." if certificate["level"] else "RELEASE."
+    verdict = verdict_lines(certificate, out, release, report=report)
     click.echo("\n".join([*lines, *structure_lines(certificate), "", *verdict]))
 
 
-def verdict_lines(certificate: Document, out: Path, on_release: str) -> list[str]:
+def verdict_lines(
+    certificate: Document, out: Path, on_release: str, *, report: bool = True
+) -> list[str]:
     """The action, the guarantee and the files, of one remapping or of a sum."""
     if certificate["action"] == "release":
         lines = [on_release]
@@ -94,5 +103,5 @@ def verdict_lines(certificate: Document, out: Path, on_release: str) -> list[str
         f"guarantee: {certificate['guarantee']}",
         f"  {certificate['guarantee_statement']}",
         f"  {certificate['scope']}",
-        f"Wrote to {out}: {', '.join([*certificate['outputs'], CERTIFICATE, REPORT])}",
+        f"Wrote to {out}: {', '.join([*certificate['outputs'], CERTIFICATE, *[REPORT] * report])}",
     ]

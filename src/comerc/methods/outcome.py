@@ -16,7 +16,7 @@ from comerc_frozen.endpoints import EmptyMaskError
 from comerc_frozen.executor import Trial
 from comerc_frozen.reference import Screen
 from comerc_frozen.settings import PerEndpoint, Settings
-from comerc_frozen.stable import Document, Floats
+from comerc_frozen.stable import Bools, Document, Floats
 from comerc_frozen.transport import ENERGY, Field
 
 OnProgress: TypeAlias = Callable[[str, int, int], None]  # step, amount done, amount in it
@@ -29,10 +29,10 @@ NOTABLE_ENERGY_LOSS = 0.001
 class Guarantee:
     """What may be claimed for the bounds, and the multiplier that they rest on."""
 
-    kind: str  # "none" or "calibrated"
-    multiplier: float
-    source: str
+    kind: str  # "none", "calibrated" or "proved"
     statement: str
+    multiplier: float = 1.0  # a proof needs none
+    source: str = ""
     calibration: Document | None = None  # for the certificate, if the user gave one
 
 
@@ -43,6 +43,14 @@ class Running(NamedTuple):
     check: bool = False  # also measure the errors against a reference
     on_progress: OnProgress | None = None
     on_note: OnNote | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """A fold that is released."""
+
+    document: Document
+    reached: Bools  # the target's voxels that folded tissue may reach
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,6 +72,7 @@ class Job(Terms, ABC):
 
     case: Case
     motion: Motion  # as the method applies it
+    folds: Folds | None
 
     def with_seed(self, seed: int) -> Self:
         """The same job, as ``remap --seed`` would run it."""

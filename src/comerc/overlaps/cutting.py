@@ -24,7 +24,7 @@ def extent_mm(work: Workspace, axis: int) -> float:
 
 @helper
 def _share_below(work: Workspace, axis: int, plane_mm: float) -> float:
-    """The distribution function of a sum of three uniform terms, written so that nothing cancels."""
+    """The distribution function of a sum of three uniform terms, without cancellation."""
     linear = work.linear_mm
     p, q, r = 2 * abs(linear[axis, 0]), 2 * abs(linear[axis, 1]), 2 * abs(linear[axis, 2])
     a, b, c = min(p, q, r), max(min(p, q), min(max(p, q), r)), max(p, q, r)

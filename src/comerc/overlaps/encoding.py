@@ -7,7 +7,7 @@ import numpy as np
 from comerc.overlaps.survey import Jacobians, map_points, survey_field
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.workspace import Lattice, Map, lattice_of
-from comerc.space.displacement import PushField, apply_affine
+from comerc.space.displacement import PushField
 from comerc.space.geometry import inverse
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
@@ -17,21 +17,9 @@ SLACK = 2.0**-45  # of the largest term in a coordinate: 256 roundings of it
 Window = tuple[slice, ...]  # where a grid's own cells lie in a wider lattice
 
 
-def _corners(ends_mm: Floats) -> Floats:
-    return np.reshape(np.meshgrid(*ends_mm), (3, 8))
-
-
 def ends_mm(grid: Grid) -> Floats:
     """The first and last edge of each axis, shape (3, 2)."""
     return np.array([axis.edges_mm[[0, -1]] for axis in grid.axes])
-
-
-def preimage_mm(field: PushField, box_mm: Floats) -> Floats:
-    """A box around every point that the field takes into this one. Both have the shape (3, 2)."""
-    moved_mm = np.array([(one.max(), one.min()) for one in field.displacement_mm])
-    corners_mm = apply_affine(inverse(field.base), _corners(box_mm - moved_mm))
-    margin_mm = 1e-6 * (1 + np.abs(corners_mm).max())
-    return np.column_stack([corners_mm.min(axis=1) - margin_mm, corners_mm.max(axis=1) + margin_mm])
 
 
 def unbounded(grid: Grid) -> tuple[Lattice, Window]:
@@ -66,7 +54,7 @@ def _bare(mapping: Floats | PushField, pulls: bool = False) -> Map:
     return Map(
         base=np.array(field.base[:3], dtype=np.float64, order="C"),
         to_node=to_node,
-        displacement_mm=np.require(field.displacement_mm, np.float64, "CW"),
+        displacement_mm=np.require(field.displacement_mm, np.float64, ["C", "W"]),
         unfolded=np.zeros((0, 0, 0), dtype=np.uint8),
         pulls=pulls,
         bent=bent,
@@ -80,7 +68,7 @@ def _bare(mapping: Floats | PushField, pulls: bool = False) -> Map:
 def mapped_mm(mapping: Floats | PushField, points_mm: Floats) -> Floats:
     """What calling the deformation gives, to within rounding, and without SciPy."""
     images_mm = np.empty(points_mm.shape)
-    map_points(_bare(mapping), np.require(points_mm, np.float64, "CW"), images_mm)
+    map_points(_bare(mapping), np.require(points_mm, np.float64, ["C", "W"]), images_mm)
     return images_mm
 
 

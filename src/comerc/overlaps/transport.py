@@ -10,18 +10,20 @@ from numpy.typing import NDArray
 
 from comerc.errors import InputError
 from comerc.overlaps import summing
-from comerc.overlaps.encoding import Window, encode, ends_mm, extended, preimage_mm, unbounded
+from comerc.overlaps.encoding import Window, encode, ends_mm, extended, unbounded
 from comerc.overlaps.entries import Block, Prices
 from comerc.overlaps.summing import Range, Source
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.walking import cut_voxels
 from comerc.overlaps.workspace import MAX_REACH, Bytes, Lattice, lattice_of
-from comerc.space.displacement import PushField
+from comerc.space.displacement import PushField, preimage_mm
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats, Ints
 
 BLOCK_VOXELS = 8192
 MAX_ENTRIES = 1_500_000_000  # 12 bytes each
+OnProgress = Callable[[str, int, int], None]
+
 _NOTHING = np.zeros(0)
 _NO_PRICES = Prices(*[_NOTHING] * 7, *[np.zeros(0, dtype=np.uint8)] * 2)  # type: ignore[arg-type]
 
@@ -68,7 +70,7 @@ class Overlaps:
         dose_gy: Floats,
         threads: int = 1,
     ) -> None:
-        """``mapping`` goes from the source grid's frame to the target's, or back if it ``pulls``."""
+        """``mapping`` goes from the source grid's frame to the target's, or ``pulls`` back."""
         self.threads, self.pulls = Threads(threads), pulls
         if isinstance(mapping, PushField) and pulls:
             # Beyond the target too, since every claim on a source voxel counts towards its sum.
@@ -87,26 +89,26 @@ class Overlaps:
         claims = np.empty((self.source.size if pulls else 0, 4))
         self._source = Source(self.source.widen(mass_g), self.source.widen(dose_gy), claims)
         x, y, z = (np.diff(axis.edges_mm) for axis in source.axes)
-        self._per_mm3 = (
+        self.per_mm3 = (
             self.source.widen(1 / (x[:, None, None] * y[:, None] * z)) if pulls else _NOTHING
         )
+        self.highest_gy = float(dose_gy.max(where=mass_g > 0, initial=0.0))
         self.blocks: list[Block] = []
         self.pieces = 0
         self._estimate: Estimate | None = None
+        self._estimated_at = -1  # pieces
 
-    def cut_all(
-        self, voxels: Ints | None = None, told: Callable[[int, int], None] | None = None
-    ) -> None:
-        """The first pass: one piece for each walked voxel, or for each of these."""
-        voxels, entries = self.voxels if voxels is None else voxels, 0
+    def cut_all(self, on_progress: OnProgress | None = None) -> None:
+        """The first pass: one piece for each walked voxel."""
+        voxels, entries = self.voxels, 0
         batches = (voxels[at : at + BLOCK_VOXELS] for at in range(0, voxels.size, BLOCK_VOXELS))
         for blocks in self.threads.each(lambda batch: list(self._first_cut(batch)), batches):
             self.blocks += blocks
             self.pieces += sum(block.voxels.size for block in blocks)
             entries += sum(block.shares.size for block in blocks)
             _refuse_past(entries, MAX_ENTRIES)
-            if told:
-                told(self.pieces, voxels.size)
+            if on_progress:
+                on_progress("Cutting voxels", self.pieces, voxels.size)
 
     def _first_cut(self, voxels: Ints) -> Iterator[Block]:
         needed, entries = 1, 0
@@ -125,8 +127,14 @@ class Overlaps:
             _refuse_past(needed, MAX_REACH)
             _refuse_past(entries := entries + used, MAX_ENTRIES // 8)
             if rows:
-                lengths = (rows, rows, rows + 1, rows, used, used)
-                yield Block(*(one[:n].copy() for one, n in zip(block, lengths, strict=True)))
+                yield Block(
+                    voxels=block.voxels[:rows],
+                    reach=block.reach[:rows],
+                    starts=block.starts[: rows + 1],
+                    suspect=block.suspect[:rows],
+                    shares=block.shares[:used].copy(),
+                    doubts=block.doubts[:used].copy(),
+                )
 
     def _cut(self, block: Block, prices: Prices, reach: int) -> tuple[int, int, int]:
         work = self.threads.workspace(reach)
@@ -177,13 +185,16 @@ class Overlaps:
         found = self._estimate = self._estimate or Estimate(
             sums=np.empty((size, 8)), dose_gy=np.empty(size), bound_gy=np.empty(size)
         )
+        if self._estimated_at == self.pieces:
+            return found
+        self._estimated_at = self.pieces
         wanted = np.ones(size, dtype=np.uint8)
 
         def settle(part: Range, blocks: list[Block]) -> None:
             source.claims[part.first : part.end] = 0
             for block in blocks:
                 summing.add_claims(block, part, _NOTHING, source.claims)
-            summing.settle_claims(part, self._per_mm3, source.claims)
+            summing.settle_claims(part, self.per_mm3, source.claims)
 
         def add(part: Range, blocks: list[Block]) -> None:
             arrays = (part, wanted, found.sums, found.dose_gy, found.bound_gy)
@@ -211,13 +222,13 @@ class Overlaps:
         prices = Prices(
             mass_g=source.mass_g,
             source_gy=source.dose_gy,
-            per_claim=np.zeros(self._per_mm3.size),
-            per_mm3=self._per_mm3,
+            per_claim=np.zeros(self.per_mm3.size),
+            per_mm3=self.per_mm3,
             target_gy=dose_gy,
             goal_gy=goal_gy,
             per_g_gy=per_g_gy,
             raised=raised,
-            claim_raised=np.zeros(self._per_mm3.size, dtype=np.uint8),
+            claim_raised=np.zeros(self.per_mm3.size, dtype=np.uint8),
         )
 
         def price(part: Range, blocks: list[Block]) -> None:

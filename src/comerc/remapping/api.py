@@ -1,6 +1,6 @@
 """``comerc.remap``."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, replace
 
@@ -12,7 +12,7 @@ from comerc.errors import InputError
 from comerc.executors.local import usable_cores
 from comerc.formats.sources import FilePath, ImageSource
 from comerc.formats.transforms.links import ChainSource
-from comerc.methods.choice import prepare
+from comerc.methods.choice import prepare, run_and_check
 from comerc.methods.outcome import Job, OnProgress, Running, no_guarantee
 from comerc.remapping.result import Result
 
@@ -35,16 +35,19 @@ def remap(
     structures: FilePath | None = None,
     masks: Mapping[str, ImageSource] | None = None,
     target_masks: Mapping[str, ImageSource] | None = None,
+    method: str = "sampled",
+    max_folded_percent: float | None = None,
     tolerances_gy: Mapping[str, float] | None = None,
     levels: Sequence[int] | None = None,
     calibration: CalibrationSource | None = None,
     require_guarantee: bool = False,
     seed: int | None = None,
     check: bool = False,
+    reference: str = "sampled",
     threads: int | None = None,
     on_progress: OnProgress | None = None,
 ) -> Result:
-    """Carry a dose's mass and energy through a deformation, and bound the sampling error.
+    """Carry a dose's mass and energy through a deformation, and bound the error.
 
     An image is a path, a ``comerc.Image`` or a SimpleITK image. Nothing is written or printed:
     read the result's ``action`` and ``warnings``, and call its ``save`` for files.
@@ -61,8 +64,7 @@ def remap(
         push: A field or transform from the dose's anatomy to the target's: the dose is on the
             registration's fixed image. A list is a chain, in the order of antsApplyTransforms, and
             ``"[file,1]"`` is a file's inverse.
-        pull: One from the target's anatomy to the dose's, which is inverted: the dose is on the
-            moving image.
+        pull: One from the target's anatomy to the dose's: the dose is on the moving image.
         field_units: ``"voxels"`` if fields hold steps along their own index axes, and not mm.
         registration: A DICOM registration, whose frames of reference give the direction.
         target: Any image with the wanted grid. By default, the dose's spacing over the whole
@@ -71,6 +73,10 @@ def remap(
         structures: An RT Structure Set drawn on the dose's anatomy or on the target.
         masks: Further structures on the dose's anatomy, by name.
         target_masks: The same, drawn on the target.
+        method: ``"geometric"`` proves a bound in every voxel, and is usually far quicker.
+            ``"sampled"`` is the paper's, and estimates its bounds.
+        max_folded_percent: The share of the energy that may lie where the deformation folds. By
+            default 1 for the geometric method, while the sampled one allows no fold in tissue.
         tolerances_gy: By endpoint: ``global_rmse``, ``high_gradient_rmse``,
             ``density_gradient_rmse`` or ``max_abs``.
         levels: Those to try in turn. Level L uses L**3 points a voxel in each of two replicates.
@@ -78,10 +84,11 @@ def remap(
         calibration: What ``comerc.calibrate`` returned, or its file, made on cases like this one.
         require_guarantee: Abstain, without sampling, if the guarantee would be ``"none"``.
         seed: Of the random shifts. By default 0; with a calibration, derived from the inputs.
-        check: Also compute the reference, at 16 times the cost of the last level, and withhold
-            the dose if a realised error is past its tolerance.
+        check: Also compute a reference, and withhold the dose if a realised error is past its
+            tolerance.
+        reference: That reference's method.
         threads: By default one for each core. The result does not depend on it.
-        on_progress: Called with a step's name, the points done and the points in the step.
+        on_progress: Called with a step's name, the amount done and the amount in the step.
 
     Raises:
         InputError: An input cannot be used. An abstention is a result, not an error.
@@ -106,15 +113,25 @@ def run_remap(
     """The one path of the function and the command, which alone passes the other callbacks."""
     calibrated = None if calibration is None else Calibrated(calibration)
     with reading():
-        job = prepare(load_case(calibrated.adopt(options) if calibrated else options))
+        case = load_case(calibrated.adopt(options) if calibrated else options)
+    job = prepare(case, how)
+    job = replace(job, warnings=(*job.warnings, *_unused(options, how)))
     if calibrated:
         if options.seed is None:  # exchangeability covers the seed: draw it as theirs were drawn
             job = job.with_seed(own_seed(calibrated.seed, case_id(job.case)))
         job = replace(job, guarantee=calibrated.guarantee(job.ranges))
     if require_guarantee and job.guarantee.kind == "none":
-        remedy = "Give a --calibration made on cases like this one."
+        remedy = "Use --method geometric, or give a --calibration made on cases like this one."
         reason = no_guarantee(job.guarantee.statement, remedy)
         job = replace(job, obstacles=(*job.obstacles, reason))
     if on_ready:
         on_ready(job)
-    return Result(job.run(how))
+    return Result(run_and_check(job, how))
+
+
+def _unused(options: Options, how: Running) -> Iterator[str]:
+    if options.reference != "sampled" and not how.check:
+        yield "--reference is not used without --check."
+    sampled = options.method == "sampled" or (how.check and options.reference == "sampled")
+    if options.seed is not None and not sampled:
+        yield "--seed is not used: the geometric method draws nothing."

@@ -69,7 +69,7 @@ class Product(ABC):
 
     @property
     def guarantee(self) -> str:
-        """``"calibrated"`` if the bounds have a stated probability, or else ``"none"``."""
+        """``"proved"``, ``"calibrated"`` if the bounds have a stated probability, or ``"none"``."""
         return str(self._certificate["guarantee"])
 
     @property
@@ -88,7 +88,12 @@ class Product(ABC):
         return copy.deepcopy(self._certificate)
 
     def save(
-        self, out: FilePath, *, file_format: FileFormat | None = None, overwrite: bool = False
+        self,
+        out: FilePath,
+        *,
+        file_format: FileFormat | None = None,
+        overwrite: bool = False,
+        report: bool = True,
     ) -> dict[str, Any]:
         """Write the command's files into a folder, and return the saved certificate.
 
@@ -102,7 +107,8 @@ class Product(ABC):
         outputs.check_destination(Path(out), overwrite=overwrite, inputs=origin.files)
         files = self._image_files(chosen, document) | self._tables() if self._images else {}
         document["outputs"] = {name: hashlib.sha256(raw).hexdigest() for name, raw in files.items()}
-        files[outputs.REPORT] = self._page(document).encode("utf-8", "replace")
+        if report:
+            files[outputs.REPORT] = self._page(document).encode("utf-8", "replace")
         files[outputs.CERTIFICATE] = json_bytes(document)
         outputs.publish(Path(out), files, overwrite=overwrite, inputs=origin.files)
         return document
@@ -129,6 +135,8 @@ class Product(ABC):
         if dicom:
             document["warnings"] += _dicom_warnings(self._origin().identity)
             document["result"]["rounding_gy"] = float(self._images["dose"].max()) / STORED_MAX / 2
+            if "bound" in images and document["bounds_gy"]:
+                _widen_for_rt_dose(document)
         for stem in sorted(images, key=("dose", *outputs.STEMS).index):
             files[stem + EXTENSIONS[beside]] = image_bytes(
                 image_on(target, images[stem]),
@@ -180,6 +188,20 @@ def _bound_as_written(
     stored_gy: NDArray[np.float32] = wider_gy.astype(np.float32)
     np.nextafter(stored_gy, np.float32(np.inf), out=stored_gy, where=wider_gy > 0)
     return stored_gy
+
+
+def _widen_for_rt_dose(document: Document) -> None:
+    """Proved bounds are those of the dose as written, so they take in an RT Dose's 16 bits."""
+    rounding_gy, bounds_gy = document["result"]["rounding_gy"], document["bounds_gy"]
+    bounds_gy |= {
+        key: one + 1.001 * rounding_gy for key, one in bounds_gy.items() if one is not None
+    }
+    tolerances_gy = document.get("settings", {}).get("tolerances_gy", {})
+    if over := [key for key, one in tolerances_gy.items() if bounds_gy[key] > one]:
+        raise InputError(
+            f"An RT Dose rounds this dose by up to {rounding_gy:.2g} Gy, which takes {over[0]} "
+            "past its tolerance. Give another --format, or raise that --tolerance."
+        )
 
 
 def _dicom_warnings(identity: DoseIdentity) -> list[str]:

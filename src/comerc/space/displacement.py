@@ -59,3 +59,14 @@ def beyond_field(field: PushField, nodes_shape: tuple[int, ...], points_lps_mm: 
     half = np.array(nodes_shape)[:, None] / 2
     nodes = apply_affine(field.to_node, points_lps_mm)
     return np.asarray((np.abs(nodes + 0.5 - half) > half + 1e-6).any(axis=0))
+
+
+def preimage_mm(field: PushField, box_mm: Floats) -> Floats:
+    """A box around every point that the field takes into this one. Both have the shape (3, 2)."""
+    moved_mm = np.array([(one.max(), one.min()) for one in field.displacement_mm])
+    corners_mm = apply_affine(
+        np.linalg.inv(field.base).astype(np.float64),
+        np.reshape(np.meshgrid(*(box_mm - moved_mm)), (3, 8)),
+    )
+    margin_mm = 1e-6 * (1 + np.abs(corners_mm).max())
+    return np.column_stack([corners_mm.min(axis=1) - margin_mm, corners_mm.max(axis=1) + margin_mm])

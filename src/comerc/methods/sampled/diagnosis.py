@@ -11,7 +11,6 @@ from comerc.space.geometry import position_text
 from comerc_frozen.conformal import exceeded
 from comerc_frozen.endpoints import Standard, as_standard
 from comerc_frozen.executor import Outcome
-from comerc_frozen.reference import Reference
 from comerc_frozen.transport import Field
 
 
@@ -37,36 +36,20 @@ def failing_bounds(job: Job, outcome: Outcome) -> tuple[Reason, ...]:
         )
         reason = _located(job, "bound", lead, endpoint, standard, other)
         if getattr(trial.signal_gy, endpoint) <= getattr(job.settings.floors_gy, endpoint):
-            remedy = f"No level can give a lower {endpoint} bound. Raise its --tolerance."
+            remedy = f"No level can give a lower {endpoint} bound. "
+            remedy += "Use --method geometric, or raise its --tolerance."
             reason = replace(reason, remedy=remedy)
         reasons.append(reason)
     return tuple(reasons)
 
 
-def failing_check(job: Job, reference: Reference, field: Field) -> tuple[Reason, ...]:
-    """One reason for each realised error above its tolerance, or one for an unusable reference."""
-    if not reference.passed:
-        return (
-            Reason(
-                code="reference",
-                message="The reference failed its own quality screens at "
-                f"{reference.screens[-1].points:,} points a voxel, so the check confirms nothing.",
-                remedy="Use larger target voxels (--spacing).",
-            ),
-        )
-    errors_gy, tolerances_gy = reference.standard.errors_gy(field), job.settings.tolerances_gy
-    return tuple(
-        _located(
-            job,
-            "realised_error",
-            f"The realised {endpoint} error is {getattr(errors_gy, endpoint):.3g} Gy, above its "
-            f"tolerance of {getattr(tolerances_gy, endpoint):.3g} Gy.",
-            endpoint,
-            reference.standard,
-            field,
-        )
-        for endpoint in exceeded(errors_gy, tolerances_gy)
+def realised_error(job: Job, endpoint: str, truth: Standard, field: Field) -> Reason:
+    """An error against the reference is above its tolerance."""
+    lead = (
+        f"The realised {endpoint} error is {getattr(truth.errors_gy(field), endpoint):.3g} Gy, "
+        f"above its tolerance of {getattr(job.settings.tolerances_gy, endpoint):.3g} Gy."
     )
+    return _located(job, "realised_error", lead, endpoint, truth, field)
 
 
 def _located(
@@ -93,6 +76,8 @@ def _located(
 
 
 def _remedy(job: Job, code: str) -> str:
+    if job.guarantee.kind == "proved":
+        return "Use --reference geometric: a sampled one inverts a pull, and cannot where it folds."
     levels = job.settings.levels
     source_mm, target_mm = job.case.matter.geometry.spacing_mm, job.target.spacing_mm
     finer = target_mm.prod() < 0.9 * source_mm.prod()
@@ -108,6 +93,7 @@ def _remedy(job: Job, code: str) -> str:
         # After a realised violation, the levels that passed once would only pass again.
         ladder = (*levels, 2 * levels[-1]) if code == "bound" else (levels[-1], 2 * levels[-1])
         ideas.insert(1 if finer else 0, f"{how} (--levels {','.join(map(str, ladder))})")
+    ideas.insert(0, "use --method geometric, which proves its bound")
     ideas.append("set a --tolerance that suits the purpose")
     text = f"{', '.join(ideas[:-1])}, or {ideas[-1]}."
     return text[0].upper() + text[1:]

@@ -7,9 +7,10 @@ import numpy as np
 
 from comerc import bundled
 from comerc.case import checks
+from comerc.case.checks import Findings
 from comerc.case.load import Case
 from comerc.case.target import choose_target, refuse_disjoint_target
-from comerc.methods.outcome import Guarantee, Ranges
+from comerc.methods.outcome import Folds, Guarantee, Ranges, Running
 from comerc.methods.sampled.motion import check_inverse, check_jacobian, prepare_push
 from comerc.methods.sampled.run import SampledJob
 from comerc.space.geometry import Geometry, blocks
@@ -20,18 +21,19 @@ from comerc_frozen.stable import Document
 from comerc_frozen.transport import Field, Problem
 
 
-def prepare_sampled(case: Case) -> SampledJob:
+def prepare_sampled(case: Case, how: Running, target: Geometry | None = None) -> SampledJob:
     """Invert, survey, choose the target, and freeze the estimator's ``Problem``."""
     inputs, matter, findings = case.inputs, case.matter, copy.deepcopy(case.findings)
     motion, survey = prepare_push(case)
     if inputs.registration:
         name = inputs.registration.provenance.name
         checks.check_field_coverage(name, survey.beyond, survey.undefined, matter, findings)
-    check_jacobian(survey, matter, findings)
+    folded = check_jacobian(survey, matter, findings)
     if survey.residual_mm is not None:
         check_inverse(survey.residual_mm, matter, findings)
     checks.check_direction(inputs, motion, matter, findings)
-    source, target = matter.geometry, choose_target(case, motion, findings)
+    source, target = matter.geometry, target or choose_target(case, motion, findings)
+    folds = _folds(case, target, how, findings) if folded else None
     problem = Problem.from_fields(
         source=source.grid,
         density_g_cm3=matter.density_g_cm3.reshape(source.grid.shape),
@@ -47,6 +49,7 @@ def prepare_sampled(case: Case) -> SampledJob:
         motion=motion,
         target=target,
         problem=problem,
+        folds=folds,
         settings=_for_faint_dose(case.options.settings(), rough),
         guarantee=_study_guarantee(),
         ranges=_ranges(problem.cells.size, source, target, findings.measured["jacobian"]),
@@ -54,6 +57,16 @@ def prepare_sampled(case: Case) -> SampledJob:
         warnings=tuple(findings.warnings),
         obstacles=tuple(findings.reasons),
     )
+
+
+def _folds(case: Case, target: Geometry, how: Running, findings: Findings) -> Folds | None:
+    """Without --max-folded, any fold in tissue is a reason to abstain."""
+    from comerc.methods.geometric.field_survey import overlaps_of, survey_case
+    from comerc.methods.geometric.folds import judge_folds
+
+    overlaps = overlaps_of(case, target, how._replace(on_progress=None))
+    found = survey_case(case, overlaps)
+    return judge_folds(case, overlaps, found, case.options.max_folded_percent, findings)
 
 
 def _study_guarantee() -> Guarantee:

@@ -4,7 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from comerc.case.checks import PLAUSIBLE_JACOBIANS, Findings, Matter, Reason, amount_text
+from comerc.case.checks import (
+    Findings,
+    Matter,
+    Reason,
+    amount_text,
+    check_volume_change,
+)
 from comerc.case.load import Case
 from comerc.methods.sampled.trilinear import invert, jacobian_range
 from comerc.space.displacement import PushField, apply_affine, beyond_field
@@ -130,35 +136,24 @@ def _reciprocal_range(low: Floats, high: Floats) -> tuple[Floats, Floats]:
     return push_low, push_high
 
 
-def check_jacobian(survey: Survey, matter: Matter, findings: Findings) -> None:
-    """Abstain where tissue is folded over."""
+def check_jacobian(survey: Survey, matter: Matter, findings: Findings) -> bool:
+    """Whether tissue is folded over anywhere. How much is left to ``judge_folds``."""
     tissue = matter.tissue
     low, high = float(survey.jacobian_low[tissue].min()), float(survey.jacobian_high[tissue].max())
     folded = survey.jacobian_low <= 0
-    amount = matter.amount(folded & tissue)
-    findings.measured["jacobian"] = {"min": low, "max": high, "folded": amount}
-    if amount["voxels"]:
-        where_mm = matter.centre_lps_mm(np.where(tissue, survey.jacobian_low, np.inf).argmin())
-        findings.reasons.append(
-            Reason(
-                code="fold",
-                message=f"The deformation folds tissue over at {amount_text(amount)}. Its "
-                f"Jacobian falls to {low:.3g} at {position_text(where_mm)} in the dose's anatomy.",
-                remedy="Register again with more regularisation, and check that the file holds "
-                "displacements in mm.",
-                position_lps_mm=where_mm,
-            )
-        )
-        return
-    if low < PLAUSIBLE_JACOBIANS[0] or high > PLAUSIBLE_JACOBIANS[1]:
-        findings.warnings.append(
-            f"The Jacobian in tissue runs from {low:.3g} to {high:.3g}, a change of volume that "
-            "anatomy does not make. Check the registration."
-        )
+    findings.measured["jacobian"] = {
+        "min": low,
+        "max": high,
+        "folded": matter.amount(folded & tissue),
+    }
+    if low <= 0:
+        return True
+    check_volume_change(low, high, findings)
     if (in_air := folded & (matter.mass_g > 0)).any():
         findings.warnings.append(
             f"The deformation folds in air, at {amount_text(matter.amount(in_air))}."
         )
+    return False
 
 
 def check_inverse(residual_mm: Floats, matter: Matter, findings: Findings) -> None:
@@ -177,7 +172,7 @@ def check_inverse(residual_mm: Floats, matter: Matter, findings: Findings) -> No
         f"{position_text(where_mm)} in the dose's anatomy (the limit is {limit_mm:.3g} mm)."
     )
     if worst_mm > limit_mm:
-        remedy = "Register with the dose's image as the fixed one and give the result with --push."
+        remedy = "Use --method geometric, which needs no inverse."
         findings.reasons.append(
             Reason(code="inversion", message=message, remedy=remedy, position_lps_mm=where_mm)
         )

@@ -1,6 +1,7 @@
 """Run the frozen controller on a case, and the frozen reference if a check is asked for."""
 
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,14 +13,14 @@ from comerc.engine import fast_counter
 from comerc.methods.outcome import Job, Outcome, Running, empty_mask, loss_warnings, record_document
 from comerc.methods.sampled import diagnosis
 from comerc_frozen import executor
-from comerc_frozen.conformal import exceeded
 from comerc_frozen.counting import Counts, Sampling
 from comerc_frozen.endpoints import EmptyMaskError, eligible_cells
 from comerc_frozen.executor import execute
-from comerc_frozen.reference import compute_reference
+from comerc_frozen.seeds import cell_shifts, unscrambled_points
 from comerc_frozen.stable import Document
 from comerc_frozen.transport import Problem
 
+_TRIAL_CELLS, _TRIAL_POINTS = 256, 65_536
 SCOPE = (
     "The bounds cover the sampling error of this remapping in the eligible voxels only. They say "
     "nothing of errors in the registration or the dose calculation, or of the grids' voxel size."
@@ -27,25 +28,22 @@ SCOPE = (
 
 
 class WatchedCounter:
-    """A counter that reports how far it is through a plan of steps, and how fast it went."""
+    """A counter that reports how far it is through a plan of steps."""
 
     def __init__(self, plan: dict[str, int], how: Running) -> None:
         """``plan`` gives each step's name and its points a cell, over all of its passes."""
         self._counter, self._on_progress = fast_counter(threads=how.threads), how.on_progress
         self._steps, self._done_per_cell = list(plan.items()), 0
-        self.points_per_s: float | None = None
 
     def __call__(self, sampling: Sampling) -> Iterator[Counts]:
         """Pass the counts on unchanged."""
         step, step_per_cell = self._steps[0]
         cells, per_cell = sampling.cells.size, sampling.points.shape[1]
-        started_s = time.perf_counter()
         for counts in self._counter(sampling):
             yield counts
             if self._on_progress and counts.rows.size:
                 done = self._done_per_cell * cells + (int(counts.rows[-1]) + 1) * per_cell
                 self._on_progress(step, done, step_per_cell * cells)
-        self.points_per_s = cells * per_cell / (time.perf_counter() - started_s)
         self._done_per_cell += per_cell
         if self._done_per_cell >= step_per_cell:
             self._steps, self._done_per_cell = self._steps[1:], 0
@@ -82,17 +80,7 @@ class SampledJob(Job):
             )
         except EmptyMaskError as error:
             return self._unsampled((empty_mask(error),))
-        outcome = self._outcome(climb)
-        if not how.check:
-            return outcome
-        if how.on_note and watched.points_per_s:
-            points = 2 * self.settings.reference_points * self.problem.cells.size
-            how.on_note(
-                f"Check: the reference needs {points:,} points. Expected time: about "
-                f"{duration_text(points / watched.points_per_s)}, and as long again if it must be "
-                "escalated."
-            )
-        return self._checked(outcome, climb, how)
+        return self._outcome(climb)
 
     def _unsampled(self, reasons: tuple[Reason, ...]) -> Outcome:
         document: Document = {
@@ -104,7 +92,7 @@ class SampledJob(Job):
             "settings": record_document(self.settings),
             "seed": int(self.case.options.seed or 0),
             "check": None,
-        }
+        } | ({"folds": self.folds.document} if self.folds else {})
         return Outcome(job=self, totals=self.problem.totals, reasons=reasons, document=document)
 
     def _outcome(self, climb: executor.Outcome) -> Outcome:
@@ -119,35 +107,26 @@ class SampledJob(Job):
             maps={
                 "eligible": eligible_cells(estimate.mean, self.settings),
                 "disagreement": gap_gy * eligible_cells(estimate.b, self.settings),
-            },
+            }
+            | ({"folded": self.folds.reached} if self.folds else {}),
             warnings=loss_warnings(estimate.mean, bare.totals),
             document=bare.document | {"level": last.level, "levels": levels},
         )
 
-    def _checked(self, outcome: Outcome, climb: executor.Outcome, how: Running) -> Outcome:
-        """Add the realised errors. One past tolerance, or a failed screen, withholds the dose."""
-        steps = ("Reference, points", "Escalated reference, points")
-        watched = WatchedCounter(dict.fromkeys(steps, 2 * self.settings.reference_points), how)
-        try:
-            reference = compute_reference(self.problem, self.seed, self.settings, watched)
-        except EmptyMaskError as error:
-            return replace(outcome, reasons=(*outcome.reasons, empty_mask(error)))
-        field = climb.last.estimate.mean
-        errors_gy, bounds_gy = reference.standard.errors_gy(field), climb.trials[-1].bounds_gy
-        warnings = tuple(
-            f"The realised {endpoint} error, {getattr(errors_gy, endpoint):.3g} Gy, is above its "
-            f"bound of {getattr(bounds_gy, endpoint):.3g} Gy."
-            for endpoint in exceeded(errors_gy, bounds_gy)
-            if reference.passed
+
+def points_per_s(problem: Problem, threads: int) -> float:
+    """The counter's speed, on a few of the problem's cells."""
+    counter = fast_counter(threads=threads)
+    spread = problem.cells[:: 1 + problem.cells.size // _TRIAL_CELLS].copy()
+    for cells in (spread[:2], spread):  # the first pass loads or compiles the same kernels
+        sampling = Sampling(
+            source=problem.source,
+            cells=cells,
+            shifts=cell_shifts("speed", cells.size),
+            points=unscrambled_points(_TRIAL_POINTS),
+            deformation=problem.deformation,
+            target=problem.target,
         )
-        check = {
-            "reference_passed": reference.passed,
-            "screens": [record_document(screen) for screen in reference.screens],
-            "errors_gy": errors_gy._asdict(),
-        }
-        return replace(
-            outcome,
-            reasons=(*outcome.reasons, *diagnosis.failing_check(self, reference, field)),
-            warnings=(*outcome.warnings, *warnings),
-            document=outcome.document | {"check": check},
-        )
+        started_s = time.perf_counter()
+        deque(counter(sampling), maxlen=0)
+    return spread.size * _TRIAL_POINTS / (time.perf_counter() - started_s)

@@ -1,0 +1,1 @@
+"""The geometric method: shares by cutting solids, and a proved bound in every voxel."""

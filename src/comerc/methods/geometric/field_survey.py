@@ -1,0 +1,169 @@
+"""What a deformation does to each dose voxel, found without inverting it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from comerc.case.load import Case
+from comerc.methods.outcome import Running
+from comerc.overlaps import summing, survey
+from comerc.overlaps.encoding import mapped_mm
+from comerc.overlaps.survey import Jacobians
+from comerc.overlaps.transport import Overlaps
+from comerc.overlaps.workspace import Bytes
+from comerc.space.displacement import PushField, apply_affine, between
+from comerc.space.geometry import Geometry, inverse
+from comerc.space.registration import Motion
+from comerc_frozen.stable import Bools, Floats, Ints
+
+
+class CompiledMotion(Motion):
+    """The same map, evaluated by the kernels."""
+
+    def __call__(self, points_lps_mm: Floats) -> Floats:
+        """Map points of shape (3, n)."""
+        return mapped_mm(self.mapping, points_lps_mm)
+
+
+def overlaps_of(case: Case, target: Geometry, how: Running) -> Overlaps:
+    """The first pass: one piece for each voxel."""
+    matter, mapping, pulls = case.matter, case.motion.mapping, case.motion.pulls
+    walked, cut = (target, matter.geometry) if pulls else (matter.geometry, target)
+    overlaps = Overlaps(
+        matter.geometry.grid,
+        target.grid,
+        between(walked.to_lps, mapping, cut.to_lps.T)
+        if isinstance(mapping, PushField)
+        else cut.to_lps.T @ mapping @ walked.to_lps,
+        pulls=pulls,
+        mass_g=matter.mass_g,
+        dose_gy=matter.dose_gy,
+        threads=how.threads,
+    )
+    overlaps.cut_all(how.on_progress)
+    return overlaps
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FieldSurvey:
+    """Of the dose's voxels, flattened."""
+
+    beyond: Bools  # outside the field's grid
+    undefined: Bools
+    jacobian_low: Floats  # of the push; where a pull folds, its own. NaN where none was met
+    jacobian_high: Floats
+    may_fold: Bools
+    folded_share: Floats  # of each voxel's mass, moved where the Jacobian is not positive
+
+
+def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
+    """A push is surveyed in the dose's voxels; a pull in the target's, which then say where."""
+    size, mapping = case.matter.mass_g.size, case.motion.mapping
+    if not isinstance(mapping, PushField):
+        jacobian, nowhere = np.full(size, np.linalg.det(mapping)), np.zeros(size, dtype=np.bool_)
+        return FieldSurvey(
+            beyond=nowhere,
+            undefined=nowhere,
+            jacobian_low=jacobian,
+            jacobian_high=jacobian,
+            may_fold=jacobian <= 0,
+            folded_share=np.where(jacobian <= 0, 1.0, 0.0),
+        )
+    gaps = _gaps(case.undefined_nodes)
+    found, flags, landings = _walk(overlaps, gaps, case.nodes_shape)
+    suspects = np.flatnonzero(flags & survey.MAY_FOLD)
+    folded_mm3 = np.zeros(overlaps.source.size)
+    if suspects.size:
+        work, lattices = (
+            overlaps.threads.workspace(),
+            (overlaps.walked.lattice, overlaps.cut.lattice),
+        )
+        survey.measure_folds(work, overlaps.motion, *lattices, suspects, folded_mm3)
+    share = overlaps.source.crop(folded_mm3) / (1000 * case.matter.geometry.grid.volumes_cm3())
+    if overlaps.pulls:
+        low, high = _pulled_jacobians(overlaps, found, landings)
+        beyond = _claimed(overlaps, flags & survey.BEYOND) > 0.5
+        undefined = _claimed(overlaps, flags & survey.IN_GAP) > 0.9
+        may_fold = _claimed(overlaps, flags & survey.MAY_FOLD, summing.DOUBTED) > 0
+        share /= 1 + 2 * share  # tissue that one fold claims is claimed three times
+    else:
+        low, high = found.low.astype(np.float64), found.high.astype(np.float64)
+        beyond, undefined, may_fold = (
+            flags & flag > 0 for flag in (survey.BEYOND, survey.IN_GAP, survey.MAY_FOLD)
+        )
+    if gaps.any():  # a field that is finer than the voxels may have a gap between their centres
+        centres_mm = apply_affine(inverse(mapping.to_node), np.argwhere(gaps).T + np.float64(0.5))
+        voxels = case.matter.geometry.locate(
+            mapped_mm(mapping, centres_mm) if overlaps.pulls else centres_mm
+        )
+        undefined[voxels[voxels < size]] = True
+    return FieldSurvey(
+        beyond=beyond,
+        undefined=undefined,
+        jacobian_low=low,
+        jacobian_high=high,
+        may_fold=may_fold,
+        folded_share=np.minimum(share, 1.0),
+    )
+
+
+def _gaps(undefined_nodes: Bools) -> Bools:
+    """The field's cells that have an undefined corner."""
+    gaps = undefined_nodes[1:] | undefined_nodes[:-1]
+    gaps = gaps[:, 1:] | gaps[:, :-1]
+    return np.ascontiguousarray(gaps[:, :, 1:] | gaps[:, :, :-1])
+
+
+def _walk(
+    overlaps: Overlaps, gaps: Bools, nodes_shape: tuple[int, ...]
+) -> tuple[Jacobians, Bytes, Ints]:
+    size = overlaps.walked.size
+    found, flags = Jacobians(*np.full((2, size), np.nan, np.float32)), np.zeros(size, np.uint8)
+    landings = np.zeros(size if overlaps.pulls else 0, dtype=np.int64)
+
+    def run(first: int, end: int) -> None:
+        survey.survey_voxels(
+            overlaps.threads.workspace(),
+            overlaps.motion,
+            overlaps.walked.lattice,
+            overlaps.cut.lattice,
+            overlaps.field_jacobians,
+            gaps.view(np.uint8),
+            np.array(nodes_shape, dtype=np.int64),
+            overlaps.voxels[first:end],
+            found,
+            flags,
+            landings,
+        )
+
+    overlaps.threads.over(overlaps.voxels.size, run)
+    return found, flags, landings
+
+
+def _pulled_jacobians(
+    overlaps: Overlaps, found: Jacobians, landings: Ints
+) -> tuple[Floats, Floats]:
+    low, high = np.full((2, overlaps.source.size), [[np.inf], [-np.inf]], dtype=np.float32)
+    np.minimum.at(low, landings, found.low)
+    np.maximum.at(high, landings, found.high)
+    low, high = (overlaps.source.crop(one).astype(np.float64) for one in (low, high))
+    met, unfolded = low <= high, low > 0
+    with np.errstate(divide="ignore"):
+        low, high = np.where(unfolded, 1 / high, low), np.where(unfolded, 1 / low, high)
+    return np.where(met, low, np.nan), np.where(met, high, np.nan)
+
+
+def _claimed(overlaps: Overlaps, flagged: Bytes, column: int = summing.CLAIMED) -> Floats:
+    """The share of each dose voxel that the flagged voxels of a pull's target claim."""
+    if not flagged.any():
+        return overlaps.source.crop(np.zeros(overlaps.source.size))
+    claims_mm3 = overlaps.claims(np.where(flagged, 1.0, 0.0))[:, column]
+    return overlaps.source.crop(claims_mm3 * overlaps.per_mm3)
+
+
+def reached_from(overlaps: Overlaps, voxels: Bools) -> Bools:
+    """The target's voxels that these voxels of the dose may reach."""
+    wide = overlaps.source.widen(voxels)
+    if overlaps.pulls:
+        return overlaps.target.crop(overlaps.reaching(wide))
+    return overlaps.target.crop(overlaps.claims(np.where(wide, 1.0, 0.0))[:, summing.DOUBTED] > 0)
