@@ -35,6 +35,8 @@ def accumulate(
     *,
     target: ImageSource,
     spacing_mm: float | None = None,
+    method: str = "sampled",
+    max_folded_percent: float | None = None,
     structures: FilePath | None = None,
     masks: Mapping[str, ImageSource] | None = None,
     alpha_beta_gy: AlphaBetaSource | None = None,
@@ -61,6 +63,9 @@ def accumulate(
             ``course`` and its ``fractions``. Its prescription is that of its dose before weighting.
         target: Any image with the wanted grid.
         spacing_mm: Cover the target's region with cubes of this side instead.
+        method: ``"sampled"``, or ``"geometric"`` for a proved bound in every voxel of the sum and
+            an interval around each figure of a structure.
+        max_folded_percent: The most of a part's energy that may lie where its deformation folds.
         structures: An RT Structure Set drawn on the target.
         masks: Further structures on the target, by name.
         alpha_beta_gy: Adds EQD2 and BED. One value, or values by the names of structures, among
@@ -87,6 +92,8 @@ def accumulate(
     shared = {
         "target": absolute(target),
         "spacing_mm": spacing_mm,
+        "method": method,
+        "max_folded_percent": max_folded_percent,
         "levels": levels,
         "seed": seed,
         "tolerances_gy": tolerances_gy or {},
@@ -97,6 +104,8 @@ def accumulate(
     table = read_cases(cases, unused=("target", "spacing"), shared=shared)
     calibrated = None if calibration is None else Calibrated(calibration)
     entries, warnings = entries_to_add(table, calibrated)
+    if seed and method == "geometric":
+        warnings.append("--seed is not used: the geometric method draws no random points.")
     courses = courses_of(entries) if alpha_beta else []
     how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)
     with open_crew(len(entries), work, workers, scheduler, how) as crew:

@@ -68,7 +68,7 @@ def claim_for(parts: Sequence[Part]) -> Claim:
         return Claim(
             statement="In every voxel, the sum is within its bound of the exact one: each part's "
             "proved bound is added there with its weight. No probability is involved, so the "
-            "number of parts takes nothing away.",
+            "number of parts takes nothing away." + _provisos(parts),
             proved=True,
         )
     if first.calibration is None:
@@ -100,6 +100,15 @@ def claim_for(parts: Sequence[Part]) -> Claim:
         "courses alone.",
         miscoverage=together,
     )
+
+
+def _provisos(parts: Sequence[Part]) -> str:
+    """What some parts' own statements add to the method's, such as a resampled deformation."""
+    from comerc.methods.geometric.job import STATEMENT
+
+    added = ((part, part.guarantee.statement.removeprefix(STATEMENT).strip()) for part in parts)
+    texts = merged_warnings((part.entry, [text]) for part, text in added if text)
+    return "".join(f" {text}" for text in texts)
 
 
 NO_COMMON_VOXEL = Claim(
@@ -153,7 +162,9 @@ def certificate(
     bound_shares, energy_shares = _shares(bounds_gy), _shares(energies_mj)
     combined_gy = dict.fromkeys(ENDPOINTS) | {"max_abs": math.fsum(bounds_gy.values())}
     if bounded and total and total.bound_gy is not None:
-        combined_gy = dict.fromkeys(ENDPOINTS, float(total.bound_gy[total.eligible].max()))
+        written_gy = total.bound_gy + 2.0**-24 * total.dose_gy  # as float32, the bound included
+        largest_gy = float(written_gy[total.eligible].max()) * (1 + 2.0**-20)
+        combined_gy = dict.fromkeys(ENDPOINTS, largest_gy)
     result, types = _result(total) if total else None, dose_types(parts)
     own_warnings = part_warnings(
         parts, lambda part: remapped[part]["warnings"] if remapped else part.preview.warnings

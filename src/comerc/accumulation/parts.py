@@ -110,6 +110,7 @@ def plan_parts(
             case=preview.case_id,
             inputs={role: input_document(one) for role, one in preview.provenance.items()},
             settings=record_document(preview.settings),
+            method=[entry.options.method, entry.options.max_folded_percent],
             seed=seed,
             multiplier=guarantee.multiplier,
             calibration=guarantee.calibration,

@@ -45,6 +45,9 @@ def _alpha_beta(
 @options.out_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier dose in that folder.")
 @options.format_option
+@options.no_report_option
+@options.method_option
+@options.max_folded_option
 @options.file("--structures", "An RT Structure Set drawn on the target, for DVHs of the sum.")
 @options.masks("--mask", "masks", "the target")
 @click.option(
@@ -70,7 +73,9 @@ def _alpha_beta(
 @options.output("--work", "Keeps finished parts. Default: DIR/parts.")
 @options.workers_option
 @options.scheduler_option
-def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **settings: Any) -> None:
+def command(
+    cases: Path, out: Path, overwrite: bool, file_format: Any, no_report: bool, **settings: Any
+) -> None:
     """Remap each fraction, beam or breathing phase to one target, and add the doses there.
 
     CASES.csv has a row for each part and remap's options as columns, such as
@@ -91,9 +96,11 @@ def command(cases: Path, out: Path, overwrite: bool, file_format: Any, **setting
     say = cache(note)  # each line once
     with progress() as on_progress:
         result = accumulate(cases, on_progress=on_progress, on_note=say, **settings)
-    certificate = result.save(out, file_format=file_format, overwrite=overwrite)
+    certificate = result.save(
+        out, file_format=file_format, overwrite=overwrite, report=not no_report
+    )
     print_warnings(certificate["warnings"], say)
-    verdict = verdict_lines(certificate, out, _release_text(certificate))
+    verdict = verdict_lines(certificate, out, _release_text(certificate), report=not no_report)
     tables = [*_parts_table(certificate["parts"]), *structure_lines(certificate)]
     click.echo("\n".join(["", *tables, *_assumptions(certificate), "", *verdict]))
     sys.exit(ExitStatus.DONE if result.action == "release" else ExitStatus.ABSTAIN)

@@ -82,6 +82,17 @@ def _comparison(figures: Iterable[Ranged[float]]) -> list[str]:
     ]
 
 
+def _partly(name: str, shares: Sequence[float]) -> str:
+    """``shares`` have a dose: as the structure was drawn, and if it is carried, after that."""
+    drawn, *carried = map(percent, shares)
+    if shares[0] >= WHOLE:
+        text = f"Only {carried[0]} of the structure '{name}' has a dose after the remapping"
+    else:
+        lands = f", and {carried[0]} after the remapping" if carried else ""
+        text = f"Only {drawn} of the structure '{name}' has a dose{lands}"
+    return f"{text}. Its statistics describe that part."
+
+
 def structure_warnings(structures: Sequence[StructureDose], released: bool) -> list[str]:
     """A line for each structure whose figures describe only a part of it, or lack a part's dose."""
     warnings = []
@@ -89,16 +100,9 @@ def structure_warnings(structures: Sequence[StructureDose], released: bool) -> l
         before, after, target = (
             state.covered_share if state else 0.0 for state in (one.before, one.after, one.target)
         )
-        if one.on_target:
-            partly, share, lands = released and target < WHOLE, target, ""
-        else:
-            partly, share = before < WHOLE or (released and after < WHOLE), before
-            lands = f", and {percent(after)} after the remapping" if released else ""
-        if partly:
-            warnings.append(
-                f"Only {percent(share)} of the structure '{one.name}' has a dose{lands}. "
-                "Its statistics describe that part."
-            )
+        shares = [target] * released if one.on_target else [before, *[after] * released]
+        if min(shares, default=1.0) < WHOLE:
+            warnings.append(_partly(one.name, shares))
         remapped = one.after or one.target
         if remapped and (remapped.unreached_share or 0.0) - (1 - target) > 1e-8:
             warnings.append(
