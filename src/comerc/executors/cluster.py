@@ -1,6 +1,6 @@
 """The executor that runs on a Dask scheduler's workers.
 
-Tasks write nothing and the client stores each result once, so a task that Dask repeats after a
+Tasks store nothing and the client stores each result once, so a task that Dask repeats after a
 worker's death is never counted twice.
 """
 

@@ -19,7 +19,7 @@ TASKS_PER_WORKER = 3  # under way at once: enough that a worker never waits for 
 
 
 class Executor(Protocol):
-    """Runs tasks that write nothing: the caller stores each result as it arrives."""
+    """Runs tasks that store no result: the caller stores each as it arrives."""
 
     workers: int
 
