@@ -95,6 +95,20 @@ def test_structures_drawn_on_another_frame_are_refused(tmp_path):
         comerc.accumulate([part(1.0, dose=dose)], target=b.image(0.0), structures=drawn)
 
 
+def test_contours_and_eqd2_on_a_dicom_target(tmp_path):
+    dose, ct = b.save(b.rt_dose(), tmp_path / "dose.dcm"), b.ct_series(tmp_path / "ct")
+    drawn = b.save(
+        b.structure_set({"box": [b.square(3, z) for z in (40, 43)]}), tmp_path / "rs.dcm"
+    )
+    parts = [part(1.0, dose=dose, fractions=1, weight=0.1)]
+    result = comerc.accumulate(parts, target=ct, structures=drawn, alpha_beta_gy={"box": 10})
+    mean_gy = 0.1 * b.ramp((-4, 27.5, 41.5))
+    assert figures(result)["mean"] == pytest.approx(mean_gy, abs=0.01)
+    eqd2_gy = mean_gy * (mean_gy + 10) / 12
+    assert figures(result, quantity="eqd2")["mean"] == pytest.approx(eqd2_gy, abs=0.02)
+    assert list(result.certificate["inputs"]) == ["structures"]
+
+
 def test_a_mask_in_the_results_folder_is_not_replaced(tmp_path):
     comerc.accumulate([part(1.0)], target=TARGET).save(tmp_path)
     result = comerc.accumulate([part(1.0)], target=TARGET, masks={"a": tmp_path / "eligible.mha"})

@@ -106,10 +106,10 @@ def accumulate(
     entries, warnings = entries_to_add(table, calibrated)
     if seed and method == "geometric":
         warnings.append("--seed is not used: the geometric method draws no random points.")
-    courses = courses_of(entries) if alpha_beta else []
     how = Running(usable_cores(), on_progress=on_progress, on_note=on_note)
     with open_crew(len(entries), work, workers, scheduler, how) as crew:
         entries, anatomy = settle_target(entries, crew)
+        courses = courses_of(entries) if alpha_beta else []
         require_files(entries)
         previews = preview_all(entries, crew)
         targets = {preview.provenance["target"].sha256 for preview in previews.values()}
