@@ -1,6 +1,5 @@
 """The release, and a digest that tells any two states of the code apart."""
 
-import hashlib
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +12,8 @@ def code_sha256(package: Path = Path(__file__).parent) -> str:
 
     The study that only a wheel carries is left out, as are the stray files of editors.
     """
+    import hashlib
+
     digest = hashlib.sha256()
     names = (path.relative_to(package).with_suffix("").parts for path in package.rglob("*.py"))
     for parts in sorted(names):
