@@ -12,8 +12,8 @@ Motion     Synthetic: a push field of six plane waves, of 0.5 to 2.5 mm and 100 
 Forms      "cut": the dose as published, which falls to zero at a mask. "extended": voxels without
            dose take the nearest one's. Patients are put in a seeded order; all are cut, and the
            first 60 are extended too, with the same motion and shifts.
-Truth      The geometric method at a max_abs tolerance of 0.14 Gy. It supplies the masks and
-           weights. If it reaches its limit of work, its last dose is used and that is counted.
+Truth      The geometric method with tolerances of 0.01, 0.02, 0.01 and 0.07 Gy. It supplies the
+           masks and weights. At its limit of work its last dose is used, and that is counted.
 Sampled    Levels 8 and 16 with the default tolerances; coverage, actions, violations and work as
            in the study. First with the study's multiplier; then, for each form, with one
            calibrated on the 1st, 3rd, 5th... patients in that order and tested on the rest.
@@ -21,8 +21,13 @@ Geometric  With its default tolerances: releases, bounds, distance from the trut
 Baseline   The dose, interpolated trilinearly at each target voxel's centre carried back through
            the field: its four errors, the mass off by over 1% of the prescription, and its energy
            with the true masses.
+
+It was amended once. At first the truth was held only to a max_abs of 0.14 Gy, and a rehearsal then
+showed that its RMSE could be a third of the errors that it was to measure. A run had begun, and had
+sampled 101 patients but computed no truth. It was discarded unread; the seed is unchanged.
 """
 
+import math
 import statistics
 import sys
 from functools import partial
@@ -33,8 +38,14 @@ sys.path.append(str(Path(__file__).parent))  # scripts/python.sh leaves it out
 from patients_case import PRESCRIPTION_GY, Task
 from patients_data import CREDIT, HOW_TO_GET, Listed, checked_files, listing
 
-from comerc.archive.validation_runner import Finding, parser, run_validation
-from comerc.archive.validation_tasks import measure_all, table_lines, table_rows
+from comerc.archive.validation_runner import Finding, run_validation
+from comerc.archive.validation_tasks import (
+    long_parser,
+    measure_all,
+    table_disagreements,
+    table_lines,
+    table_rows,
+)
 from comerc.bundled import study_multiplier
 from comerc.cli.progress import progress
 from comerc.errors import InputError
@@ -136,19 +147,36 @@ def _form(rows: list[Document]) -> Document:
     } | {key: _spread([row[key] for row in rows]) for key in ("voxels", "motion_mm")}
 
 
+def differing(stored: Document, row: Document) -> list[str]:
+    """The columns in which a repeat departs from a stored row.
+
+    Tuning the kernel moves the truth a little, and so the errors. It may change bounds at will.
+    """
+
+    def agrees(column: str) -> bool:
+        if not isinstance(row[column], float):
+            return bool(row[column] == stored[column])
+        if not column.startswith(("error", "interpolation")):
+            return math.isclose(row[column], stored[column], rel_tol=1e-3)
+        slack = {"abs": 0.03, "energy": 1e-5}.get(column.rpartition("_")[2], 1e-3)  # Gy or shares
+        return math.isclose(row[column], stored[column], rel_tol=0.02, abs_tol=slack)
+
+    return [one for one in stored if not ("_bound_" in one or "_gap_" in one or agrees(one))]
+
+
 def summarise(table: list[str], timing: Document | None = None) -> Finding:
     """The finding, from the stored table alone."""
     rows = list(table_rows(table))
     cut, extended = ([row for row in rows if row["form"] == one] for one in ("cut", "extended"))
+    first, second = _form(cut), _form(extended)
     details = {
-        "cut": _form(cut),
-        "extended": _form(extended),
+        "cut": first,
+        "extended": second,
         "extended_patients_when_cut": controller(cut[: len(extended)], study_multiplier()),
         "data": CREDIT,
         "left_out": [f"{one.patient} (no {one.lacks})" for one in listing() if one.lacks],
         "table": table,
     }
-    first, second = _form(cut), _form(extended)
     outcome = (
         "covers {covered} of {patients} and releases {released}, {violations} above a tolerance"
     )
@@ -163,9 +191,11 @@ def summarise(table: list[str], timing: Document | None = None) -> Finding:
         f"method releases {first['geometric']['released']} of {len(cut)}, and "
         f"{second['geometric']['released']} of {len(extended)} extended. Plain interpolation is "
         f"off by a median of {first['interpolation']['global_rmse']['median']:.2f} Gy in global "
-        f"RMSE ({second['interpolation']['global_rmse']['median']:.2f} Gy extended). Data: {CREDIT}",
+        f"RMSE ({second['interpolation']['global_rmse']['median']:.2f} Gy extended). "
+        f"Data: {CREDIT}",
         details=details,
         timing=timing,
+        disagreements=partial(table_disagreements, differing, table),
     )
 
 
@@ -197,11 +227,8 @@ def compute(
 
 
 if __name__ == "__main__":
-    command_line = parser(__doc__)
+    command_line = long_parser(__doc__)
     command_line.add_argument("data", nargs="?", type=Path, metavar="FOLDER", help=HOW_TO_GET)
-    command_line.add_argument("--work", type=Path, metavar="DIR", help="keep results, to resume")
-    command_line.add_argument("--workers", type=int, metavar="N", help="local processes")
-    command_line.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
     given = command_line.parse_args()
     run = partial(compute, given.data, given.work, given.workers, given.scheduler)
     run_validation("patients", run, given.out)

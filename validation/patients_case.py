@@ -27,7 +27,7 @@ from comerc_frozen.stable import Document, Floats
 from comerc_frozen.transport import ENERGY, Field
 
 PRESCRIPTION_GY = 70.0
-TRUTH_TOLERANCE_GY = 0.14
+TRUTH_TOLERANCES_GY = PerEndpoint(0.01, 0.02, 0.01, 0.07)
 CROP_MARGIN_VOXELS = 2
 WAVES, AMPLITUDE_MM, WAVELENGTH_MM = 6, (0.5, 2.5), (100.0, 300.0)
 NOTABLE_GY = 0.01 * PRESCRIPTION_GY
@@ -66,7 +66,7 @@ def extended_gy(dose_gy: Floats, spacing_mm: Floats) -> Floats:
     k, j, i = distance_transform_edt(
         dose_gy == 0, sampling=spacing_mm, return_distances=False, return_indices=True
     )
-    return dose_gy[k, j, i]
+    return np.asarray(dose_gy[k, j, i])
 
 
 def motion(seed: str, shape_zyx: tuple[int, ...], spacing_zyx_mm: Floats) -> Image:
@@ -172,7 +172,7 @@ def measure(task: Task) -> Document:
     options = case_options(task)
     levels, target, sampled_s = sampled(options)
     usual, geometric_s = geometric(options, {})
-    tight, truth_s = geometric(options, {"max_abs": TRUTH_TOLERANCE_GY})
+    tight, truth_s = geometric(options, TRUTH_TOLERANCES_GY._asdict())
     if not (usual.field and usual.bounds_gy and tight.field and tight.bounds_gy):
         raise CheckFailedError(f"{task.patient}: the geometric method transported nothing.")
     if not np.array_equal(target.corners_lps_mm(), tight.job.target.corners_lps_mm()):
@@ -182,10 +182,9 @@ def measure(task: Task) -> Document:
     for number, level in levels.items():
         values |= _named(f"error_{number}", truth.errors_gy(level.field))
         values |= _named(f"signal_{number}", PerEndpoint(*map(max, *level[1:])))
-    values |= _named("geometric_bound", usual.bounds_gy) | {
+    values |= _named("geometric_bound", usual.bounds_gy) | _named("truth_bound", tight.bounds_gy)
+    values |= {
         "geometric_gap_max_abs": truth.errors_gy(usual.field).max_abs,
-        "truth_bound_global_rmse": tight.bounds_gy.global_rmse,
-        "truth_bound_max_abs": tight.bounds_gy.max_abs,
         "motion_mm": np.linalg.norm(cast(Image, options.push).array_zyx, axis=-1).max(),
     }
     row = {key: float(f"{value:.5g}") for key, value in values.items()} | {

@@ -5,6 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -17,6 +18,8 @@ from comerc.errors import ComercError, ExitStatus, InputError
 from comerc.files import write_atomically
 from comerc_frozen.stable import Document, json_bytes
 
+_MAX_LINES = 12
+
 
 class Finding(NamedTuple):
     """A validation's result. ``passed`` is None where there is no criterion."""
@@ -26,6 +29,8 @@ class Finding(NamedTuple):
     summary: str
     details: Document
     timing: Document | None = None  # shown and stored apart, and never compared
+    # Given other details, where they disagree by more than the tuning of a kernel could explain.
+    disagreements: Callable[[Document], list[str]] | None = None
 
 
 def archived_record(case_id: str) -> Document:
@@ -72,9 +77,13 @@ def _report(name: str, finding: Finding, out: Path | None) -> ExitStatus:
             write_atomically(out.with_name(f"{out.stem}_timing.json"), timing)
     stored = f"validation/results/{name}.json"
     lines = differences(own_archive(), stored, content)
-    print(
-        f"DIFFERS from {stored}:" if lines else f"Byte-identical to {stored}.", *lines, sep="\n  "
-    )
+    verdict = f"Byte-identical to {stored}."
+    if lines and finding.disagreements:
+        with suppress(OSError, ValueError, LookupError, TypeError):  # then it simply differs
+            details = json.loads((own_archive() / stored).read_bytes())["details"]
+            lines = finding.disagreements(details)[:_MAX_LINES]
+            verdict = f"Agrees with {stored}, within this validation's tolerances."
+    print(f"DIFFERS from {stored}:" if lines else verdict, *lines, sep="\n  ")
     return ExitStatus.CHECK_FAILED if lines or finding.passed is False else ExitStatus.DONE
 
 

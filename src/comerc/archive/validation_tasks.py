@@ -1,5 +1,6 @@
 """The long validations' work: run on any executor, kept so that it resumes, and stored as rows."""
 
+import argparse
 import csv
 import hashlib
 import importlib
@@ -11,12 +12,22 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from comerc.archive.validation_runner import parser
 from comerc.bundled import own_archive
 from comerc.errors import InputError
 from comerc.executors.local import Executor
 from comerc.files import require_writable_folder, write_atomically
 from comerc.version import code_sha256
 from comerc_frozen.stable import Document, document_sha256, json_bytes
+
+
+def long_parser(description: str | None) -> argparse.ArgumentParser:
+    """The command line of a validation that resumes, and can use a cluster."""
+    options = parser(description)
+    options.add_argument("--work", type=Path, metavar="DIR", help="keep finished work, to resume")
+    options.add_argument("--workers", type=int, metavar="N", help="local processes")
+    options.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+    return options
 
 
 class _Call(NamedTuple):
@@ -88,3 +99,15 @@ def table_rows(lines: Sequence[str]) -> Iterator[Document]:
     """The rows again."""
     for row in csv.DictReader(lines):
         yield {key: cell if cell[:1].isalpha() else json.loads(cell) for key, cell in row.items()}
+
+
+def table_disagreements(
+    compare: Callable[[Document, Document], list[str]], found: Sequence[str], details: Document
+) -> list[str]:
+    """Between these lines and a stored table. ``compare`` names the columns of two rows."""
+    pairs = enumerate(zip(table_rows(details["table"]), table_rows(found), strict=True), start=1)
+    return [
+        f"row {number}, {column}: archive {stored[column]}, now {row[column]}"
+        for number, (stored, row) in pairs
+        for column in compare(stored, row)
+    ]

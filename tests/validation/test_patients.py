@@ -1,0 +1,90 @@
+"""The validation on OpenKBP's patients: its inputs, its baseline and its sums."""
+
+
+import numpy as np
+import patients as script
+import patients_case as case
+import patients_data as data
+import pytest
+import SimpleITK as sitk  # noqa: N813
+
+from comerc.errors import InputError
+from comerc.space.image import Image
+from comerc_frozen.settings import ENDPOINTS
+from support import ROOT
+
+SHARED = ROOT.parent / "shared/data/openkbp"
+FILES = [b"4.0\n3.0\n2.0\n", b",data\n82826,1024.0\n82827,5000.0\n", b",data\n82826,70.0\n"]
+
+
+def test_the_plan_has_every_patient_that_is_not_named_as_left_out():
+    listing, plan = data.listing(), script.plan()
+    assert [one.patient for one in listing] == [f"pt_{n}" for n in range(1, 341)]
+    assert all(bool(one.sha256) != bool(one.lacks) for one in listing)
+    cut, extended = ([one for one, own in plan if own == form] for form in ("cut", "extended"))
+    assert sorted(cut) == sorted(one for one in listing if one.sha256)
+    assert extended == cut[:60]
+
+
+def test_files_are_read_as_listed_and_turned_head_up():
+    scan = data.read_scan(FILES)
+    assert (scan.dose_gy[5, 7, 10], scan.dose_gy.sum(), scan.ct_numbers[5, 7, 11]) == (70, 70, 4095)
+    spacing_mm, ct, dose_gy = case.cropped(scan)
+    assert (spacing_mm.tolist(), dose_gy.shape) == ([2, 4, 3], (5, 5, 5))
+    assert (dose_gy[2, 2, 2], ct[1, 2, 2]) == (70, 4095)
+
+
+def test_missing_or_altered_files_are_refused_with_how_to_get_them(tmp_path):
+    listed = data.Listed("pt_1", "train-pats", data.digest(FILES), "")
+    with pytest.raises(InputError, match=r"voxel_dimensions\.csv.*git clone"):
+        data.checked_files(tmp_path, listed)
+    (folder := tmp_path / "provided-data/train-pats/pt_1").mkdir(parents=True)
+    for name, content in zip(data.FILES, FILES, strict=True):
+        (folder / name).write_bytes(content.replace(b"\n", b"\r\n"))
+    assert data.read_scan(data.checked_files(tmp_path, listed)).dose_gy.max() == 70
+    (folder / "dose.csv").write_bytes(FILES[2].replace(b"70", b"71"))
+    with pytest.raises(InputError, match=r"not those of the protocol.*git clone"):
+        data.checked_files(tmp_path, listed)
+
+
+def test_the_extension_keeps_the_dose_and_takes_the_nearest_in_millimetres():
+    dose_gy = np.zeros((3, 1, 3))
+    dose_gy[2, 0, 0], dose_gy[0, 0, 1] = 10, 20
+    extended_gy = case.extended_gy(dose_gy, np.array([1.0, 1.0, 5.0]))
+    assert extended_gy[:, 0].tolist() == [[10, 20, 20]] * 3
+
+
+def test_the_motion_is_seeded_and_does_not_fold():
+    one, same, other = (case.motion(seed, (20, 18, 16), np.full(3, 8.0)) for seed in "aab")
+    assert np.array_equal(one.array_zyx, same.array_zyx)
+    assert np.abs(one.array_zyx - other.array_zyx).max() > 1
+    jacobians = sitk.GetArrayFromImage(sitk.DisplacementFieldJacobianDeterminant(one.to_sitk()))
+    assert 0.5 < jacobians.min() < 1 < jacobians.max()
+
+
+def test_the_baseline_finds_the_dose_where_itk_pushes_it():
+    spacing_mm, rng = np.array([2.0, 4.0, 3.0]), np.random.default_rng(2)
+    dose = Image(rng.uniform(0, 1, (9, 8, 7)), spacing_mm[::-1].tolist())
+    push = case.motion("a", (9, 8, 7), spacing_mm)
+    transform = sitk.DisplacementFieldTransform(sitk.Cast(push.to_sitk(), sitk.sitkVectorFloat64))
+    places_mm = rng.uniform(0, 16, (20, 3)).tolist()
+    pushed_mm = np.transpose([transform.TransformPoint(one) for one in places_mm])
+    expected_gy = [dose.to_sitk().EvaluateAtPhysicalPoint(one) for one in places_mm]
+    assert case.interpolated_gy(dose, push, pushed_mm) == pytest.approx(expected_gy, abs=1e-3)
+
+
+def test_the_controller_counts_each_outcome():
+    def row(*max_abs_gy):
+        names = ("signal_8", "error_8", "signal_16", "error_16")
+        zeros = {f"{name}_{endpoint}": 0.0 for name in names for endpoint in ENDPOINTS}
+        return zeros | {f"{name}_max_abs": gy for name, gy in zip(names, max_abs_gy, strict=True)}
+
+    # The tolerance is 1.75 Gy: a sound release at 8, a violation at 16, and a needless abstention.
+    found = script.controller([row(3.4, 1.6, 1, 0.1), row(4, 1, 3, 1.8), row(9, 2, 3.6, 1)], 0.5)
+    assert found["actions"] == {"8": 1, "16": 1, "abstain": 1}
+    assert (found["covered"], found["violations"], found["abstentions_within_tolerance"]) == (
+        2,
+        1,
+        1,
+    )
+    assert found["mean_work"] == pytest.approx(17 / 24)
