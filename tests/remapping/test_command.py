@@ -54,22 +54,24 @@ def example(tmp_path_factory):
     return folder, comerc(*printed[1:])
 
 
-def test_the_example_is_released_without_a_warning_and_claims_no_guarantee(example):
+def test_the_example_is_released_without_a_warning_and_with_a_proof(example):
     folder, process = example
     assert process.returncode == 0, process.stderr
     assert "Warning" not in process.stderr
     files = contents(folder / "result")
     certificate = json.loads(files.pop("certificate.json"))
     page = files.pop("report.html").decode()
-    assert (certificate["action"], certificate["guarantee"]) == ("release", "none")
-    assert "guarantee: none" in process.stdout
-    assert "guarantee: none" in page
-    assert set(files) == {"dose.dcm", "mass.mha", "eligible.mha", "structures.csv"}
+    assert (certificate["action"], certificate["guarantee"]) == ("release", "proved")
+    assert "guarantee: proved" in process.stdout
+    for words in ("guarantee: proved", "Nothing is proved of the registration", "Proved bound"):
+        assert words in page
+    images = {"dose.dcm", "mass.mha", "eligible.mha", "bound.mha"}
+    assert set(files) == images | {f"structure{end}.csv" for end in ("s", "_figures", "_curves")}
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     assert certificate["outputs"] == digests
     dose_digest = hashlib.sha256((folder / "dose.dcm").read_bytes()).hexdigest()
     assert certificate["inputs"]["dose"]["sha256"] == dose_digest
-    assert len(re.findall('<img src="data:image/png;base64,', page)) == page.count("<img") == 14
+    assert len(re.findall('<img src="data:image/png;base64,', page)) == page.count("<img") == 13
     assert not re.search("https?://|<script[^>]* src", page)
     assert str(folder.parent) not in page + json.dumps(certificate)
 

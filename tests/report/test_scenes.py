@@ -4,14 +4,18 @@ import base64
 import json
 import re
 import zlib
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import comerc
+from comerc.dosimetry.dvh import Statistics, StructureDose
+from comerc.dosimetry.histogram import Histogram
+from comerc.dosimetry.ranged import Ranged
 from comerc.formats.images import from_memory
 from comerc.formats.sources import read_scalar_image
-from comerc.remapping import scenes
+from comerc.remapping import figures, scenes
 from comerc.report import viewer
 from comerc.report.outlines import Origins
 from comerc.report.packing import pack
@@ -118,3 +122,36 @@ def test_a_withheld_dose_is_not_in_the_page(tmp_path):
     assert (given["name"], difference["isDose"]) == ("Input dose", False)
     dose_gy = unpacked(**given["image"] | {"data": base64.b64decode(given["image"]["data"])})
     np.testing.assert_allclose(dose_gy, b.ramp(b.centres()).T, atol=0.01)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_fold_and_a_check_of_the_geometric_method_are_shown(tmp_path):
+    bump = b.image(lambda p: np.exp(-((p - (-4, 26, 43)) ** 2).sum(-1) / 9)[..., None] * (5, 0, 0))
+    result = comerc.remap(
+        b.image(b.ramp),
+        uniform_density_g_cm3=1,
+        prescription_gy=30,
+        method="geometric",
+        push=bump,
+        max_folded_percent=50,
+        check=True,
+        reference="geometric",
+    )
+    bound_gy = result.save(tmp_path / "out")["bounds_gy"]["max_abs"]
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    names = [layer["name"] for layer in viewer_data(page)["scenes"][0]["layers"]]
+    assert names == ["Remapped dose", "Bound", "Reached by folded tissue"]
+    assert "Where the deformation folds" in page and "Difference from the reference" in page
+    shown_gy = float(re.search(r'Maximum error.*?pass">(.*?)<', page)[1])
+    assert bound_gy <= shown_gy <= 1.01 * bound_gy
+
+
+def test_a_dvh_has_a_band_for_each_range():
+    curve = Ranged(np.array([1, 0.5]), (np.array([1, 0.4]), np.array([1, 0.6])), ([1, 0.1], [1, 1]))
+    curve = curve.map(np.asarray)
+    dose = Histogram(figures_gy={}, wholes={}, curve_gy=np.arange(2.0), shares={"volume": curve})
+    state = Statistics(covered_share=1, volume_cm3=1, mass_g=1, histograms={"dose": dose})
+    with mock.patch.object(figures, "data_uri", lambda figure: figure):
+        (axes,) = figures.dvh_chart([StructureDose(name="", target=state)]).axes
+    corners = (band.get_paths()[0].vertices for band in axes.collections)
+    assert [set(y[x == 1]) for x, y in map(np.transpose, corners)] == [{10, 100}, {40, 60}]

@@ -13,7 +13,6 @@ pytestmark = needs("chromium")
 
 MARKUP = "</script><img src=x onerror=alert(1)> <!-- {{ 7*7 }} $\\x$ 肺"
 GRID = {"size": (14, 12, 10), "spacing": (2.0, 3.0, 4.0), "origin": (-13.0, -16.5, -18.0)}
-GEOMETRIC = {}
 
 
 def image(function, **grid):
@@ -42,7 +41,7 @@ def sum_report(tmp_path_factory):
         masks={MARKUP: cube((-4, -6, 10)), "other": cube((6, 9, -10))},
         alpha_beta_gy=3,
         registration_error_mm=2,
-        **GEOMETRIC,
+        method="geometric",
     )
     return saved(result, tmp_path_factory.mktemp("sum"))
 
@@ -115,6 +114,9 @@ def test_every_map_reads_right_wherever_the_reader_steps(read, sum_report):
         assert reader.position_mm == pytest.approx(point_mm)
         assert reader.gy("Summed dose") == pytest.approx(ramp_gy + 10, abs=0.06)
         assert reader.gy("EQD2") == pytest.approx(ramp_gy * (ramp_gy / 10 + 3) / 5 + 16, abs=0.07)
+    for name in ("Bound", "Bound on EQD2"):
+        reader.show(name)
+        assert 0 < reader.gy(name) < 1e-4  # nothing moves, so only rounding is left
     for name, expected_gy in ((f"Part 1: {MARKUP}", ramp_gy), ("Part 2: boost", 10)):
         reader.show(name)
         assert reader.gy(name) == pytest.approx(expected_gy, abs=0.6)
@@ -163,6 +165,8 @@ def test_without_scripts_the_figures_and_tables_stand(read, sum_report):
     rows = page.locator(".statistics tbody").first.inner_text()
     mean_gy = b.ramp((-4, -6, 10)) + 10
     assert float(re.search(r"Dose\s+([\d.]+)", rows)[1]) == pytest.approx(mean_gy, abs=0.02)
+    interval_gy = map(float, re.search(r"interval\s+([\d.]+).([\d.]+)", rows).groups())
+    assert list(interval_gy) == pytest.approx([mean_gy, mean_gy], abs=0.03)
     low_gy, high_gy = map(
         float, re.search(r"registration, 2 mm\s+([\d.]+).([\d.]+)", rows).groups()
     )
@@ -193,7 +197,8 @@ def test_a_remappings_structures_follow_the_tissue(read, tmp_path, direction):
         target=image(0.0),
         masks={"carried": cube((-4, -6, 2))},
         target_masks={"redrawn": cube((6, 9, -10))},
-        **{direction: image((sign * 6.0, 0.0, 0.0)), **GEOMETRIC},
+        method="geometric",
+        **{direction: image((sign * 6.0, 0.0, 0.0))},
     )
     reader = read(saved(result, tmp_path / "out"))
     for layer, names, x_mm in (

@@ -43,7 +43,7 @@ def files() -> Iterator[tuple[str, bytes]]:
 def command(folder: Path) -> list[str | Path]:
     """The words that remap the dose."""
     return [
-        *("comerc", "remap", "--prescription", str(PRESCRIPTION_GY)),
+        *("comerc", "remap", "--method", "geometric", "--prescription", str(PRESCRIPTION_GY)),
         *("--dose", folder / "dose.dcm", "--ct", folder / "ct_inhale"),
         *("--registration", folder / "registration.dcm", "--target", folder / "ct_exhale"),
         *("--structures", folder / "structures.dcm", "--out", folder / "result"),

@@ -32,7 +32,7 @@ def dose_layer(name: str, dose_gy: Floats, top_gy: float) -> Layer:
 def error_layer(name: str, error_gy: Floats, among: Bools) -> Layer:
     """A bound or a difference, on the scale of the voxels that matter."""
     top_gy = float(error_gy[among & np.isfinite(error_gy)].max(initial=0.0))
-    return Layer(name=name, values=lambda: error_gy, top=max(top_gy, 1e-9), colours="plasma")
+    return Layer(name=name, values=lambda: error_gy, top=max(top_gy, 1e-15), colours="plasma")
 
 
 def marked_layer(name: str, marked: NDArray[Any]) -> Layer:
