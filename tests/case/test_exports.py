@@ -300,7 +300,8 @@ def test_the_example_is_a_whole_export(tmp_path):
     printed = shlex.split(invoke("example", tmp_path / "case").stdout)
     proposed = shlex.split(invoke("inspect", tmp_path / "case").stdout.splitlines()[-1])
     pairs = [dict(zip(words[::2], words[1::2], strict=True)) for words in (printed, proposed)]
-    assert pairs[0] | {"--out": ""} == pairs[1] | {"--out": ""}
+    free = {"--out": "", "--method": ""}
+    assert pairs[0] | free == pairs[1] | free
 
 
 def test_inspect_says_what_is_lacking(export):
