@@ -113,6 +113,15 @@ def test_thirty_five_fractions_are_as_certain_as_one():
     assert all_35.bound_gy.array_zyx == pytest.approx(35 * one.bound_gy.array_zyx, abs=1e-9)
 
 
+def test_the_sum_says_which_proof_starts_from_a_resampled_field():
+    spline = sitk.BSplineTransformInitializer(TARGET.to_sitk(), (1, 1, 1))
+    spline.SetParameters(np.random.default_rng(0).uniform(-1, 1, 192).tolist())
+    parts = [drawn(0, "push")[0], drawn(1, "push")[0] | {"push": spline}]
+    result = comerc.accumulate(parts, target=TARGET, method="geometric", seed=4)
+    assert "away. In cases[1]: The proof starts from" in result.certificate["guarantee_statement"]
+    assert result.warnings[0].startswith("--seed is not used")
+
+
 def test_the_bound_of_a_sum_covers_the_rounding_of_the_sum():
     rng = np.random.default_rng(0)
     weights, doses_gy = rng.uniform(0, 2, 35), rng.uniform(0, 3, (35, 60))

@@ -246,7 +246,9 @@ def test_each_part_is_misplaced_on_its_own():
         assert ends == pytest.approx([55, 65])
     eqd2 = figures(result, "registration_gy", "eqd2")["mean"]
     assert eqd2 == pytest.approx([55 * 7.5 / 4, 65 * 8.5 / 4])
-    assert "your assumption" in result.certificate["registration_error"]["statement"]
+    statement = result.certificate["registration_error"]["statement"]
+    assert "your assumption" in statement
+    assert "the larger uncertainty: it moves a dose figure by up to 5 Gy" in statement
     assert result.warnings == ()
     wide = comerc.accumulate(parts, registration_error_mm=10, **options)
     assert "75% of the structure 'a' is within the registration error" in wide.warnings[0]
@@ -266,6 +268,9 @@ def test_gy_and_gy_rbe_are_added_on_request_and_the_result_says_so(tmp_path):
     assert ("not a physical dose" in said, "Do not add" in said) == (True, False)
     written = pydicom.dcmread(tmp_path / "out/dose.dcm")
     assert (written.DoseType, "Gy(RBE)" in written.DoseComment) == ("EFFECTIVE", True)
+    result.save(tmp_path / "mha", file_format="mha")
+    with pytest.raises(comerc.InputError, match=r"EFFECTIVE in cases\[1\]"):
+        comerc.accumulate([parts[0], part(1.0, dose=tmp_path / "mha/dose.mha")], target=paths[0])
 
 
 def test_the_command_prints_the_figures_and_replaces_only_its_own_files(tmp_path):

@@ -23,6 +23,7 @@ from comerc.accumulation.reading import Reading
 from comerc.accumulation.total import Total
 from comerc.batch.preview import merged_warnings
 from comerc.calibration.plan import share_text
+from comerc.dosimetry.wording import beside_sampling
 from comerc.remapping.certificate import grid_document, input_document, versioned
 from comerc.space.volume import Provenance
 from comerc.version import __version__
@@ -103,10 +104,8 @@ def claim_for(parts: Sequence[Part]) -> Claim:
 
 
 def _provisos(parts: Sequence[Part]) -> str:
-    """What some parts' own statements add to the method's, such as a resampled deformation."""
-    from comerc.methods.geometric.job import STATEMENT
-
-    added = ((part, part.guarantee.statement.removeprefix(STATEMENT).strip()) for part in parts)
+    """What a part's own statement adds to its first sentence, such as a resampled deformation."""
+    added = ((part, part.guarantee.statement.partition(". ")[2]) for part in parts)
     texts = merged_warnings((part.entry, [text]) for part, text in added if text)
     return "".join(f" {text}" for text in texts)
 
@@ -204,7 +203,11 @@ def certificate(
         document["mixed_dose_types"] = {"statement": MIXED, "parts": types}
     if inputs:
         document["inputs"] = {role: input_document(one) for role, one in inputs.items()}
-    return versioned(document | (reading.document if reading else {}), SCHEMA_PATH)
+    if reading:
+        document |= reading.document
+        if bounded and not claim.proved and (misplaced := document.get("registration_error")):
+            misplaced["statement"] += beside_sampling(reading.doses, math.fsum(bounds_gy.values()))
+    return versioned(document, SCHEMA_PATH)
 
 
 def part_warnings(parts: Sequence[Part], of: Callable[[Part], Sequence[str]]) -> list[str]:

@@ -47,7 +47,7 @@ class Inputs:
 
     @property
     def dose_type(self) -> str:
-        """PHYSICAL unless an RT Dose says otherwise."""
+        """PHYSICAL unless its file says otherwise."""
         return _dose_type(self.dose)
 
     @property
@@ -111,7 +111,9 @@ def read_inputs(options: Options) -> Inputs:
 
 
 def _dose_type(dose: Volume) -> str:
-    return str(dose.tags.get("DoseType", "PHYSICAL")) if dose.tags else "PHYSICAL"
+    if dose.tags:
+        return str(dose.tags.get("DoseType", "PHYSICAL"))
+    return "EFFECTIVE" if "Gy(RBE)" in (dose.note or "") else "PHYSICAL"  # as a mixed sum's says
 
 
 def _checked_dose(dose: Volume, prescription_gy: float, warnings: list[str]) -> Volume:

@@ -46,18 +46,37 @@ def span_text(ends: tuple[float, float]) -> str:
 
 def notes(structures: Sequence[StructureDose]) -> list[str]:
     """What a reader must know to use the figures."""
-    figures = [
-        figure
-        for one in structures
-        if (remapped := one.after or one.target)
-        for figure in remapped.histograms["dose"].figures_gy["volume"].values()
-    ]
+    figures = _remapped_figures(structures)
     if not figures:
         return []
     if not figures[0].interval:
         return [_NO_INTERVAL]
     carried = [_AFTER] if any(one.after for one in structures) else []
     return [_INTERVAL, *carried, *_comparison(figures)]
+
+
+def beside_sampling(structures: Sequence[StructureDose], bound_gy: float) -> str:
+    """A sentence, if misplacement moves some figure further than a sampled sum's max_abs bound."""
+    moves_gy = [
+        abs(end_gy - one.value)
+        for one in _remapped_figures(structures)
+        for end_gy in one.registration or ()
+    ]
+    if max(moves_gy, default=0.0) <= bound_gy:
+        return ""
+    return (
+        f" It is the larger uncertainty: it moves a dose figure by up to {max(moves_gy):.3g} Gy, "
+        f"and the bound on the sampling error is {bound_gy:.3g} Gy."
+    )
+
+
+def _remapped_figures(structures: Sequence[StructureDose]) -> list[Ranged[float]]:
+    return [
+        figure
+        for one in structures
+        if (remapped := one.after or one.target)
+        for figure in remapped.histograms["dose"].figures_gy["volume"].values()
+    ]
 
 
 def _comparison(figures: Iterable[Ranged[float]]) -> list[str]:

@@ -59,7 +59,7 @@ def certificate(outcome: Outcome, structures: tuple[StructureDose, ...]) -> Docu
         "result": _result(released, outcome.maps["eligible"]) if released else None,
         "structures": carried_documents(structures),
     }
-    if any(one.on_target or "bound" in outcome.maps for one in structures):
+    if any(one.on_target or outcome.maps.keys() & {"bound", "folded"} for one in structures):
         document["dosimetry"] = dosimetry_document(structures)
     return versioned(document | _chain(case), SCHEMA_PATH)
 
