@@ -1,0 +1,52 @@
+"""``comerc example --reirradiation``, and the command that it prints."""
+
+import json
+import shlex
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from comerc.cli import main
+from comerc.examples import reirradiation
+from support import ROOT, needs, run
+
+
+def cord_eqd2_gy():
+    """From the formulas behind the files, with no grid: 5 mm around (0, 40), 72 mm long."""
+    points_mm = np.mgrid[-4.9:5:0.2, 35.1:45:0.2, -35.9:36:0.2].reshape(3, -1).T
+    points_mm = points_mm[np.hypot(points_mm[:, 0], points_mm[:, 1] - 40) < 5]
+    first_gy = reirradiation.first_dose_gy(points_mm + reirradiation.pull_mm(points_mm))
+    second_gy = reirradiation.second_dose_gy(points_mm)
+    return first_gy * (first_gy / 30 + 2) / 4 + second_gy * (second_gy / 5 + 2) / 4
+
+
+@pytest.fixture
+def printed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return shlex.split(CliRunner().invoke(main, ["example", "out/again", "--reirradiation"]).stdout)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_the_printed_command_gives_the_cords_summed_eqd2(printed, tmp_path):
+    done = CliRunner().invoke(main, [*printed[1:], "--workers", "1"], catch_exceptions=False)
+    certificate = json.loads((tmp_path / "out/again/result/certificate.json").read_text())
+    assert (done.exit_code, certificate["guarantee"], certificate["warnings"]) == (0, "proved", [])
+    lines = done.stdout[done.stdout.index("Cord:") :].splitlines()
+    figures = next(line for line in lines if "EQD2" in line).split()[1:]
+    mean_gy, *_, hottest_tenth_cm3_gy, _ = map(float, figures)
+    exact_gy = np.sort(cord_eqd2_gy())
+    assert mean_gy == pytest.approx(exact_gy.mean(), rel=0.03)
+    assert hottest_tenth_cm3_gy == pytest.approx(exact_gy[-round(100 / 0.2**3)], rel=0.03)
+
+    guide = (ROOT / "docs/physicists-guide.md").read_text("utf-8").replace("\\\n", " ").split()
+    assert " ".join(printed) in " ".join(guide)
+    quoted = guide[guide.index("D2cc") + 2 :][: len(figures)]
+    assert np.array(quoted, float) == pytest.approx(np.array(figures, float), abs=0.1)
+
+
+@needs("dciodvfy")
+def test_its_dicom_files_are_valid(printed, tmp_path):
+    for name in ("registration", "first/dose", "second/structures", "second/ct/slice_01"):
+        verdict = run("dciodvfy", tmp_path / f"out/again/{name}.dcm")
+        assert (verdict.returncode, "Error" in verdict.stderr) == (0, False), verdict.stderr
