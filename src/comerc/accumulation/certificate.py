@@ -169,7 +169,7 @@ def certificate(
         parts, lambda part: remapped[part]["warnings"] if remapped else part.preview.warnings
     )
     later = [*_reach_warnings(result, claim), *(reading.warnings if reading else ())]
-    document = {
+    document: Document = {
         "format": FORMAT,
         "comerc_version": __version__,
         "action": "release" if total else "abstain",
