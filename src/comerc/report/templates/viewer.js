@@ -154,7 +154,7 @@
   function reading({ name, unit, top, image, isDose }, point) {
     const value = valueAt(image, point);
     if (!unit) return `${name}: ${value ? "yes" : "no"}`;
-    const digits = clamp(Math.floor(-Math.log10(image.unit)) + (isDose ? 0 : 1), 0, 20);
+    const digits = clamp(Math.floor(-Math.log10(image.unit)) + (isDose ? 0 : 1), 0, 6);
     const text = (number, round) => `${(round(number * 10 ** digits) / 10 ** digits).toFixed(digits)} ${unit}`;
     if (isDose) return `${name} ${text(value, Math.round)}`;
     return value > top * 1.002 ? `${name} over ${text(top, Math.floor)}` : `${name} ≤ ${text(value, Math.ceil)}`;
@@ -187,7 +187,9 @@
       dose?.ticks.length && `White lines: ${dose.name} at ${dose.ticks.join(", ")} Gy.`,
       ...coarse.map(({ name, isDose, image }) =>
         `To keep the page small, ${name} shows the ${isDose ? "mean" : "greatest"} of ${image.block}³ voxels.`),
-      "Click a plane, or step with the sliders. Values are rounded for display: the files hold the result.",
+      scene.toLps.some((row, axis) => row[axis] !== 1) && "The grid is oblique, and these are its own planes.",
+      "Click a plane, or step with the sliders. The files hold the result: values here are rounded.",
+      scene.layers.some(one => one.name === "Bound") && "A bound here leaves out the rounding of the dose's file.",
     ].filter(Boolean).join(" ");
   }
 
