@@ -31,7 +31,8 @@ def still(scene: Scene, layer: Layer, through_lps_mm: Floats | None = None) -> S
     point_mm = scene.to_frame_mm(scene.focus_lps_mm if through_lps_mm is None else through_lps_mm)
     picture, panels = scene.picture(layer), {}
     for name, across, up, through in PLANES:
-        figure = Figure(figsize=(3.3, 3.0), layout="none")  # a fitted layout draws it twice
+        # A fitted layout would draw it twice. Matplotlib's stubs lack this value.
+        figure = Figure(figsize=(3.3, 3.0), layout="none")  # type: ignore[arg-type]
         axes = figure.add_axes((0.2, 0.15, 0.77, 0.77))
         (left, right), (bottom, top) = scene.lattice.ends_mm[[across, up]]
         placing: dict[str, Any] = {"origin": "lower", "extent": (left, right, bottom, top)}

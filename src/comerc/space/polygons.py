@@ -90,7 +90,8 @@ def _shares_within(polygon_mm: Floats, others_mm: list[Floats]) -> Floats:
 
 def _runs(first: Ints, counts: Ints) -> Ints:
     """``first[i], first[i] + 1, ...`` for ``counts[i]`` numbers, one run after another."""
-    return np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    starts = np.repeat(first - (np.cumsum(counts) - counts), counts)
+    return np.asarray(starts + np.arange(counts.sum()))
 
 
 def _crossings(polygons: list[Floats], rising_y: Floats) -> tuple[Ints, Floats]:
