@@ -83,6 +83,31 @@ def cache_folder(*sources: Path) -> Path | None:
     return None
 
 
+def _once_for_all_constants(dispatcher: Any) -> Any:
+    """Numba would compile a helper again for each constant that it is called with."""
+    if typed := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda types, named: typed(
+            tuple(map(numba.types.unliteral, types)), named
+        )
+    return dispatcher
+
+
+def _load_without_compiler(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
+    """Whether a cached kernel was loaded. Numba's own way first readies its whole compiler.
+
+    That takes as long as importing Numba. This way is not public, so any failure means the other.
+    """
+    try:
+        compiled = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+        dispatcher.targetctx.insert_user_function(
+            compiled.entry_point, compiled.fndesc, [compiled.library]
+        )
+        dispatcher.add_overload(compiled)
+    except Exception:
+        return False
+    return True
+
+
 def _variant(argument: object) -> str:
     return (
         "n" if argument is None else f"r{argument.nbytes}" if isinstance(argument, np.void) else "v"
@@ -99,12 +124,12 @@ class Compiler:
     def helper(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """Compile a function that only kernels call."""
         compiled = numba.njit(no_cpython_wrapper=True, **self._options)(function)
-        return cast(Callable[Arguments, Result], compiled)
+        return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
 
     def inlined(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """A helper that is always merged into its caller."""
         compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **self._options)(function)
-        return cast(Callable[Arguments, Result], compiled)
+        return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
 
     def _cached(self, function: Callable[..., Any], variant: str) -> Any:
         """A dispatcher that is cached in a folder of its own, or not at all."""
@@ -142,7 +167,8 @@ class Compiler:
                     dispatcher = self._cached(function, variant)
                     signature = tuple(map(numba.typeof, arguments))
                     try:
-                        dispatcher.compile(signature)
+                        if not _load_without_compiler(dispatcher, signature):
+                            dispatcher.compile(signature)
                     except (
                         Exception
                     ):  # a damaged cache or a full disk; a real fault comes again below

@@ -13,7 +13,6 @@ from comerc.methods.outcome import Ranges, record_document
 from comerc.version import __version__
 from comerc_frozen import conformal
 from comerc_frozen.executor import release_test
-from comerc_frozen.inference import lower_limit, upper_limit
 from comerc_frozen.lock import formal_root_seed
 from comerc_frozen.settings import PerEndpoint, Settings
 from comerc_frozen.stable import Document
@@ -127,6 +126,8 @@ def _decision(case: Measured, multiplier: float, ranges: Ranges) -> Document:
 
 
 def _evaluation(decisions: Sequence[Document], levels: Sequence[int]) -> Document:
+    from comerc_frozen.inference import lower_limit, upper_limit  # imports SciPy
+
     stops = [one["released_at"] for one in decisions if one["released_at"]]
 
     def proportion(events: int, trials: int) -> Document:

@@ -135,10 +135,11 @@ def _integrate(polygons: Floats, row: int, corners: int) -> tuple[float, float]:
 
 
 @helper
-def _cut_face(work: Workspace, nx: int, ny: int, nz: int) -> None:
+def cut_face(work: Workspace, corners: int) -> None:
     """Add the parts of the face in row 0 to the integrals of their cells."""
     polygons, planes_mm = work.polygons_mm, work.planes_mm
-    rest_z, left_z, k = 0, 4, 0
+    _, ny, nz = counts(work)
+    rest_z, left_z, k = 0, corners, 0
     while left_z:
         rest_y, left_y, rest_z, left_z = _slice(
             polygons, rest_z, left_z, 2, planes_mm[2, at(k + 1)], 1
@@ -170,9 +171,9 @@ def cut(work: Workspace) -> None:
     if _independent(work, nx, ny, nz):
         _multiply(work, nx, ny, nz)
         return
-    volumes, areas, a, polygons = work.volumes, work.areas, work.linear_mm, work.polygons_mm
+    a, polygons = work.linear_mm, work.polygons_mm
     for cell in range(nx * ny * nz):
-        volumes[at(cell)] = areas[at(cell)] = 0.0
+        work.volumes[at(cell)] = work.areas[at(cell)] = 0.0
     for k in range(3):
         p, q = (k + 1) % 3, (k + 2) % 3
         for side in (-1.0, 1.0):
@@ -180,9 +181,15 @@ def cut(work: Workspace) -> None:
                 middle, u, v = side * a[axis, k], side * a[axis, p], a[axis, q]
                 polygons[0, 0, axis], polygons[0, 1, axis] = middle - u - v, middle + u - v
                 polygons[0, 2, axis], polygons[0, 3, axis] = middle + u + v, middle - u + v
-            _cut_face(work, nx, ny, nz)
-    # By the divergence theorem, with the faces that a cell's two planes add to the solid.
-    scale, extent = 1 / (48 * determinant(a)), extent_mm(work, 0)
+            cut_face(work, 4)
+    close_faces(work, 1 / (8 * determinant(a)))
+
+
+@inlined
+def close_faces(work: Workspace, scale: float) -> None:
+    """From a closed surface's integrals to the volumes inside it, by the divergence theorem."""
+    (nx, ny, nz), volumes, areas = counts(work), work.volumes, work.areas
+    extent = extent_mm(work, 0) + work.residual_mm[0]
     for column in range(ny * nz):
         beyond, upper_mm = 0.0, 0.0
         for i in range(nx - 1, -1, -1):
@@ -191,5 +198,5 @@ def cut(work: Workspace) -> None:
             volume = volumes[at(cell)] + 3 * (
                 (upper_mm - lower_mm) * beyond - lower_mm * areas[at(cell)]
             )
-            volumes[at(cell)] = volume * scale
+            volumes[at(cell)] = volume * (scale / 6)
             beyond, upper_mm = beyond + areas[at(cell)], lower_mm

@@ -75,7 +75,7 @@ def _within(low: float, high: float) -> float:
 
 @inlined
 def enclose(work: Workspace, grid: Lattice, pulls: bool) -> None:
-    """Set the planes, spans and bands. A pull's bands count faces, which ``sweep`` then weighs."""
+    """Set the planes, spans and bands. A pull's bands count faces, which ``claim`` then weighs."""
     for axis in range(3):
         first, cells = work.reach[axis, 0], work.reach[axis, 1] - work.reach[axis, 0] + 1
         own_mm, residual_mm = (
@@ -102,33 +102,16 @@ def enclose(work: Workspace, grid: Lattice, pulls: bool) -> None:
             start, band_before = plane_mm * per_mm - play, band
 
 
-@helper
-def sweep(work: Workspace) -> float:
-    """Weigh a pull's bands by the volume that a face sweeps from its affine image to its true one.
-
-    Returns how far the true map's determinant may be from that of the linear part.
-    """
-    a, g, sizes, spread = work.linear_mm, work.residual_slope_mm, counts(work), 0.0
-    for paired_axis in range(3):
-        k = work.paired[paired_axis]
-        p, q, swept_mm3 = at((k + 1) % 3), at((k + 2) % 3), 0.0
-        for axis in range(3):
-            b, c = at((axis + 1) % 3), at((axis + 2) % 3)
-            cofactor = (
-                abs(a[b, p] * a[c, q] - a[c, p] * a[b, q])
-                + (g[b, p] * (abs(a[c, q]) + g[c, q]) + abs(a[b, p]) * g[c, q])
-                + (g[c, p] * (abs(a[b, q]) + g[b, q]) + abs(a[c, p]) * g[b, q])
-            )
-            swept_mm3 += 4 * work.residual_mm[axis] * cofactor
-            spread += g[axis, at(k)] * cofactor
-        for cell in range(sizes[paired_axis]):
-            work.bands[paired_axis, at(cell)] *= swept_mm3
-    return spread
-
-
 @inlined
 def doubt(work: Workspace, i: int, j: int, k: int) -> tuple[float, float]:
     """A cell's doubt from the bands, and the most of the piece that can reach it."""
     x, y, z = work.spans[0, at(i)], work.spans[1, at(j)], work.spans[2, at(k)]
     bands = work.bands
     return bands[0, at(i)] * y * z + x * (bands[1, at(j)] * z + y * bands[2, at(k)]), x * y * z
+
+
+@inlined
+def cut_rounding(work: Workspace, box_share: float) -> float:
+    """The most that rounding changes a share of the piece in hand."""
+    nx, ny, nz = counts(work)
+    return CUT_ROUNDING * (nx + ny + nz) / box_share

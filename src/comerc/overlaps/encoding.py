@@ -8,7 +8,6 @@ from comerc.overlaps.survey import Jacobians, map_points, survey_field
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.workspace import Lattice, Map, lattice_of
 from comerc.space.displacement import PushField
-from comerc.space.geometry import inverse
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
 
@@ -51,11 +50,20 @@ def _bare(mapping: Floats | PushField, pulls: bool = False) -> Map:
     )
     to_node = np.array(field.to_node[:3], dtype=np.float64, order="C")
     sizes = np.sort(np.abs(to_node[:, :3]), axis=1)
+    base = np.array(field.base[:3], dtype=np.float64, order="C")
+    # By cofactors, because the last bits of LAPACK's inverse depend on the processor.
+    a, b, c = to_node[:, :3]
+    per_mm3 = math.fsum(a * np.cross(b, c))
+    from_node = np.column_stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)]) / per_mm3
     return Map(
-        base=np.array(field.base[:3], dtype=np.float64, order="C"),
+        base=base,
         to_node=to_node,
         displacement_mm=np.require(field.displacement_mm, np.float64, ["C", "W"]),
         unfolded=np.zeros((0, 0, 0), dtype=np.uint8),
+        per_node_mm=np.array(
+            [[math.fsum(row * back) for back in from_node.T] for row in base[:, :3]]
+        ),
+        per_mm3=per_mm3,
         pulls=pulls,
         bent=bent,
         aligned=bent and bool((sizes[:, 1] <= 1e-15 * sizes[:, 2]).all()),
@@ -80,8 +88,7 @@ def encode(
     values_mm, base, to_node = motion.displacement_mm, motion.base, motion.to_node
     shape = tuple(nodes + 1 for nodes in values_mm.shape[1:])
     unfolded, found = np.empty(shape, np.uint8), Jacobians(*np.empty((2, *shape), np.float32))
-    per_node_mm = np.ascontiguousarray(base[:, :3] @ inverse(to_node[:, :3]))
-    per_mm3 = float(np.linalg.det(to_node[:, :3]))
+    per_node_mm, per_mm3 = motion.per_node_mm, motion.per_mm3
     lengths_mm = threads.over(
         shape[0],
         lambda first, end: survey_field(

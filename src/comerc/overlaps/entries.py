@@ -33,7 +33,7 @@ class Block(NamedTuple):
     voxels: Ints  # flat indices in the walked grid
     reach: NDArray[np.int32]  # (voxels, 3, 2)
     starts: Ints  # (voxels + 1,): of each voxel's entries
-    suspect: Bytes  # (voxels,): 1 where a pull may fold
+    folded_mm3: Singles  # (voxels,): in a pull, the most that each claims with a negative Jacobian
     shares: Floats
     doubts: Singles
 
@@ -79,7 +79,7 @@ def start_row(work: Workspace, block: Block, row: int) -> None:
 
 
 @inlined
-def _entry(work: Workspace, i: int, j: int) -> int:
+def first_entry(work: Workspace, i: int, j: int) -> int:
     """Among the voxel's entries, that of the piece's cell (i, j, 0)."""
     reach = work.voxel_reach
     ny, nz = reach[1, 1] - reach[1, 0] + 1, reach[2, 1] - reach[2, 0] + 1
@@ -93,7 +93,7 @@ def cost(work: Workspace, per_band: float, per_span: float) -> float:
     (nx, ny, nz), total = counts(work), 0.0
     for i in range(nx):
         for j in range(ny):
-            first = _entry(work, i, j)
+            first = first_entry(work, i, j)
             for k in range(nz):
                 bands, span = doubt(work, i, j, k)
                 total += work.prices[at(first + k)] * (per_band * bands + per_span * span)
@@ -109,7 +109,7 @@ def deposit(
     nx, ny, nz = counts(work)
     for i in range(nx):
         for j in range(ny):
-            first = _entry(work, i, j)
+            first = first_entry(work, i, j)
             for k in range(nz):
                 bands, span = doubt(work, i, j, k)
                 if span > 0:  # otherwise no point of the piece can be there

@@ -69,13 +69,15 @@ def slopes_in(
 
 
 @inlined
-def _column(motion: Map, slopes: tuple[Vector, Vector, Vector], axis: int) -> Vector:
-    (a, b, c), to_node, base = slopes, motion.to_node, motion.base
-    p, q, r = to_node[0, axis], to_node[1, axis], to_node[2, axis]
+def mapped_edges(
+    per_node_mm: Floats, slopes: tuple[Vector, Vector, Vector]
+) -> tuple[Vector, Vector, Vector]:
+    """The whole map's derivatives along the node axes, from the displacement's."""
+    (a, b, c), m = slopes, per_node_mm
     return (
-        base[0, axis] + a[0] * p + b[0] * q + c[0] * r,
-        base[1, axis] + a[1] * p + b[1] * q + c[1] * r,
-        base[2, axis] + a[2] * p + b[2] * q + c[2] * r,
+        (m[0, 0] + a[0], m[1, 0] + a[1], m[2, 0] + a[2]),
+        (m[0, 1] + b[0], m[1, 1] + b[1], m[2, 1] + b[2]),
+        (m[0, 2] + c[0], m[1, 2] + c[1], m[2, 2] + c[2]),
     )
 
 
@@ -83,9 +85,8 @@ def _column(motion: Map, slopes: tuple[Vector, Vector, Vector], axis: int) -> Ve
 def jacobian_in(motion: Map, ci: int, cj: int, ck: int, n: Vector) -> float:
     """The map's determinant at node coordinates n, by the polynomial of one field cell."""
     slopes = slopes_in(motion.displacement_mm, ci, cj, ck, n[0] - ci, n[1] - cj, n[2] - ck)
-    return triple_product(
-        _column(motion, slopes, 0), _column(motion, slopes, 1), _column(motion, slopes, 2)
-    )
+    a, b, c = mapped_edges(motion.per_node_mm, slopes)
+    return motion.per_mm3 * triple_product(a, b, c)
 
 
 @helper

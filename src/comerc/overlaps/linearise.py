@@ -1,9 +1,7 @@
 """Step 1: the map on a box as an affine one, with bounds on what is left over."""
 
-import math
-
-from comerc.overlaps.field import across, cell_at, ends, jacobian_in, minus, mix, slopes_in
-from comerc.overlaps.workspace import Map, Vector, Workspace, apply, at, helper, inlined
+from comerc.overlaps.field import across, cell_at, ends, minus, mix
+from comerc.overlaps.workspace import Map, Vector, Workspace, apply, at, inlined
 from comerc_frozen.stable import Floats
 
 
@@ -157,50 +155,6 @@ def linearise(work: Workspace, motion: Map, middle: Vector, half: Vector) -> Non
 
 
 @inlined
-def _part(work: Workspace, axis: int, cell: int) -> tuple[float, float]:
-    """The shares of a field cell between which the box lies."""
-    return max(work.node_box[axis, 0] - cell, 0.0), min(work.node_box[axis, 1] - cell, 1.0)
-
-
-@inlined
-def _farthest(far: Vector, slope: Vector, gradient: Floats, axis: int) -> Vector:
-    return (
-        max(far[0], abs(slope[0] - gradient[0, axis])),
-        max(far[1], abs(slope[1] - gradient[1, axis])),
-        max(far[2], abs(slope[2] - gradient[2, axis])),
-    )
-
-
-@helper
-def bound_slopes(work: Workspace, motion: Map) -> None:
-    """Bound the residual's derivatives, which only a pull needs.
-
-    In a field cell, a derivative along one node axis is bilinear in the other two, so it is extreme
-    on the box's edges. Four corners, no two of which share an edge, meet all twelve.
-    """
-    cells, values, gradient = work.node_cells, motion.displacement_mm, work.gradient_mm
-    p = q = r = (0.0, 0.0, 0.0)
-    for ci in range(cells[0, 0], cells[0, 1] + 1):
-        x0, x1 = _part(work, 0, ci)
-        for cj in range(cells[1, 0], cells[1, 1] + 1):
-            y0, y1 = _part(work, 1, cj)
-            for ck in range(cells[2, 0], cells[2, 1] + 1):
-                z0, z1 = _part(work, 2, ck)
-                for x, y, z in ((x0, y0, z0), (x0, y1, z1), (x1, y0, z1), (x1, y1, z0)):
-                    a, b, c = slopes_in(values, ci, cj, ck, x, y, z)
-                    p, q = _farthest(p, a, gradient, 0), _farthest(q, b, gradient, 1)
-                    r = _farthest(r, c, gradient, 2)
-    to_node = work.node_linear
-    for axis in range(3):
-        for k in range(3):
-            work.residual_slope_mm[axis, k] = motion.slack_mm + (
-                p[axis] * abs(to_node[0, k])
-                + q[axis] * abs(to_node[1, k])
-                + r[axis] * abs(to_node[2, k])
-            )
-
-
-@inlined
 def surely_unfolded(work: Workspace, motion: Map) -> bool:
     """Whether every field cell under the piece is known to have a positive Jacobian."""
     cells = work.node_cells
@@ -210,32 +164,3 @@ def surely_unfolded(work: Workspace, motion: Map) -> bool:
                 if not motion.unfolded[at(ci + 1), at(cj + 1), at(ck + 1)]:
                     return False
     return True
-
-
-@inlined
-def _gauss(index: int, count: int) -> tuple[float, float]:
-    """A point of the two- or three-point rule on [-1, 1], and its share of the weight."""
-    if count == 2:
-        return (2 * index - 1) * math.sqrt(1 / 3), 0.5
-    return (index - 1) * math.sqrt(0.6), 4 / 9 if index == 1 else 5 / 18
-
-
-@helper
-def mean_jacobian(work: Workspace, motion: Map) -> float:
-    """Exactly, for a piece in one field cell: its degree is 2 on each node axis, and 4 in all."""
-    count, total, cells = 2 if motion.aligned else 3, 0.0, work.node_cells
-    centre, linear = work.node_centre, work.node_linear
-    for i in range(count):
-        x, share_x = _gauss(i, count)
-        for j in range(count):
-            y, share_y = _gauss(j, count)
-            for k in range(count):
-                z, share_z = _gauss(k, count)
-                n = (
-                    centre[0] + linear[0, 0] * x + linear[0, 1] * y + linear[0, 2] * z,
-                    centre[1] + linear[1, 0] * x + linear[1, 1] * y + linear[1, 2] * z,
-                    centre[2] + linear[2, 0] * x + linear[2, 1] * y + linear[2, 2] * z,
-                )
-                jacobian = jacobian_in(motion, cells[0, 0], cells[1, 0], cells[2, 0], n)
-                total += share_x * share_y * share_z * jacobian
-    return total

@@ -15,8 +15,9 @@ from comerc_frozen.stable import Floats, Ints
 MASS, MASS_CARRY, ENERGY, ENERGY_CARRY, LEAST_MASS, MOST_MASS, LOWEST, HIGHEST = range(8)
 OVER, UNDER = MASS_CARRY, ENERGY_CARRY
 # Those of the claims on a source voxel in a pull, before and after ``settle_claims``.
-CLAIMED, CLAIMED_CARRY, DOUBTED, SUSPECTED = range(4)
+CLAIMED, CLAIMED_CARRY, DOUBTED, FOLDED = range(4)
 PER_SHARE, PER_DOUBT, PER_LEAST, PER_MOST = range(4)
+FOLD_PRICE = 2.0
 SUM_ROUNDING = 2.0**-46
 
 
@@ -59,22 +60,20 @@ def _shares(source: Source, voxel: int, share: float, doubt: float) -> tuple[flo
 
 
 @kernel
-def add_up(
-    block: Block, part: Range, source: Source, wanted: Bytes, sums: Floats, dose_gy: Floats
-) -> None:
-    """Add mass and energy in the wanted target voxels; or, once their dose is given, its doubts."""
+def add_up(block: Block, part: Range, source: Source, sums: Floats, dose_gy: Floats) -> None:
+    """Add mass and energy in a range of target voxels; or, once their dose is given, its doubts."""
     pulls, doubting, reach = source.claims.size > 0, dose_gy.size > 0, block.reach
     ny, nz = part.cells[1], part.cells[2]
     for row in range(block.voxels.size):
         voxel, entry = block.voxels[row], block.starts[row] - 1
-        if pulls and not (part.first <= voxel < part.end and wanted[at(voxel)]):
+        if pulls and not part.first <= voxel < part.end:
             continue
         for i in range(reach[row, 0, 0], reach[row, 0, 1] + 1):
             for j in range(reach[row, 1, 0], reach[row, 1, 1] + 1):
                 for k in range(reach[row, 2, 0], reach[row, 2, 1] + 1):
                     cell, entry = (i * ny + j) * nz + k, entry + 1
                     own, target = (cell, voxel) if pulls else (voxel, cell)
-                    if not (part.first <= target < part.end and wanted[at(target)]):
+                    if not part.first <= target < part.end:
                         continue
                     mass_g, own_gy = source.mass_g[at(own)], source.dose_gy[at(own)]
                     doubt = float(block.doubts[at(entry)])
@@ -97,14 +96,10 @@ CLEAR, DIVIDE, BOUND = range(3)
 
 
 @kernel
-def each_target(
-    step: int, part: Range, wanted: Bytes, sums: Floats, dose_gy: Floats, bound_gy: Floats
-) -> None:
+def each_target(step: int, part: Range, sums: Floats, dose_gy: Floats, bound_gy: Floats) -> None:
     """The steps before, between and after the two passes of ``add_up``."""
     for target in range(part.first, part.end):
         to = at(target)
-        if not wanted[to]:
-            continue
         if step == CLEAR:
             for column in range(8):
                 sums[to, column] = 0.0
@@ -119,8 +114,10 @@ def each_target(
             by_range_gy = max(highest_gy - dose_gy[to], dose_gy[to] - sums[to, LOWEST])
             moved_mj = max(sums[to, OVER], sums[to, UNDER])
             moved_mj += SUM_ROUNDING * highest_gy * sums[to, MOST_MASS]
-            by_shares_gy = moved_mj / least_g if least_g > 0 else math.inf
-            bound_gy[to] = min(by_range_gy, by_shares_gy) * ROUND_UP
+            if least_g > 0:
+                bound_gy[to] = min(by_range_gy, moved_mj / least_g) * ROUND_UP
+            else:  # in truth it may be empty
+                bound_gy[to] = max(by_range_gy, dose_gy[to]) * ROUND_UP
         else:
             bound_gy[to] = 0.0
 
@@ -141,22 +138,24 @@ def add_claims(block: Block, part: Range, weights: Floats, claims: Floats) -> No
                     if part.first <= cell < part.end:
                         _add(claims, cell, CLAIMED, weight * block.shares[at(entry)])
                         claims[at(cell), DOUBTED] += block.doubts[at(entry)]
-                        claims[at(cell), SUSPECTED] += block.suspect[row] * block.doubts[at(entry)]
+                        most_mm3 = block.shares[at(entry)] + block.doubts[at(entry)]
+                        claims[at(cell), FOLDED] += min(float(block.folded_mm3[row]), most_mm3)
 
 
 @kernel
 def settle_claims(part: Range, per_mm3: Floats, claims: Floats) -> None:
     """Turn each source voxel's claims into the factors that make shares of them.
 
-    The true claims add up to the voxel's volume, or to more if one of them is folded.
+    The true claims add up to the voxel's volume, plus twice those that are folded.
     """
     for voxel in range(part.first, part.end):
         row = at(voxel)
         claimed_mm3 = claims[row, CLAIMED] + claims[row, CLAIMED_CARRY]
         doubted_mm3, per_least, per_most = claims[row, DOUBTED], per_mm3[row], per_mm3[row]
-        if claims[row, SUSPECTED] > 0:
+        if claims[row, FOLDED] > 0 and per_mm3[row] > 0:
             spread_mm3 = doubted_mm3 * ROUND_UP + SUM_ROUNDING * claimed_mm3
-            per_most = min(1 / (claimed_mm3 + spread_mm3), per_most)
+            most_mm3 = 1 / per_mm3[row] + 2 * claims[row, FOLDED] * ROUND_UP
+            per_most = min(1 / min(claimed_mm3 + spread_mm3, most_mm3), per_most)
             if claimed_mm3 > spread_mm3:
                 per_least = min(1 / (claimed_mm3 - spread_mm3), per_least)
         # Parallelepipeds leave gaps. A voxel that falls into one is shared out by its doubts.
@@ -186,8 +185,8 @@ def price_claims(block: Block, part: Range, source: Source, prices: Prices) -> N
                         _shares(source, cell, block.shares[at(entry)], doubt)[0]
                     )
                     # Without a fold only the realised error counts, and that is far smaller.
-                    exact = claims[own, PER_MOST] == prices.per_mm3[own]
-                    prices.per_claim[own] += 0.05 * price if exact else price
+                    unsure = claims[own, PER_LEAST] / max(claims[own, PER_MOST], 1e-300) - 1
+                    prices.per_claim[own] += price * min(0.05 + FOLD_PRICE * unsure, 1.0)
                     prices.claim_raised[own] |= prices.raised[target]
 
 

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
+from comerc.overlaps.boxes import box_on_stack, voxel_box
 from comerc.overlaps.field import cell_at, ends, jacobian_in, mapped, minus, node
 from comerc.overlaps.linearise import place_among_nodes, surely_unfolded
-from comerc.overlaps.walking import box_on_stack, voxel_box
 from comerc.overlaps.workspace import (
     Bytes,
     Lattice,
@@ -22,7 +22,8 @@ from comerc.overlaps.workspace import (
 )
 from comerc_frozen.stable import Floats, Ints
 
-POINTS_A_FIELD_CELL, LEAST_POINTS, MOST_POINTS = 64, 512, 1 << 15  # for a voxel that may fold
+POINTS_A_FIELD_CELL, LEAST_POINTS, MOST_POINTS = 32, 256, 1 << 15  # for a voxel that may fold
+FOLD_GROUPS = 8
 _STEPS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)  # spread evenly over a cube
 
 
@@ -146,11 +147,20 @@ def survey_voxels(
 
 @kernel
 def measure_folds(
-    work: Workspace, motion: Map, walked: Lattice, grid: Lattice, voxels: Ints, folded_mm3: Floats
+    work: Workspace,
+    motion: Map,
+    walked: Lattice,
+    grid: Lattice,
+    voxels: Ints,
+    sources: Ints,
+    folded_mm3: Floats,
 ) -> None:
-    """Sample the volume of each source voxel that is moved where the Jacobian is not positive."""
+    """Sample the source's volume that each voxel moves where the Jacobian is not positive.
+
+    A voxel's points are dealt into groups, each of which names one source voxel for all of its own.
+    """
     _, ni, nj, nk = motion.displacement_mm.shape
-    for voxel in voxels:
+    for row, voxel in enumerate(voxels):
         voxel_box(work, walked, voxel)
         middle, half = box_on_stack(work, 0)
         place_among_nodes(work, motion, middle, half)
@@ -169,10 +179,12 @@ def measure_folds(
             if motion.unfolded[at(i + 1), at(j + 1), at(k + 1)]:
                 continue
             jacobian = jacobian_in(motion, i, j, k, n)
-            if jacobian <= 0 and motion.pulls:
-                folded_mm3[_landing(work, grid, mapped(motion, x, y, z))] -= jacobian * each_mm3
-            elif jacobian <= 0:
-                folded_mm3[voxel] += each_mm3
+            if jacobian <= 0:
+                group = point % FOLD_GROUPS
+                folded_mm3[row, group] += -jacobian * each_mm3 if motion.pulls else each_mm3
+                sources[row, group] = (
+                    _landing(work, grid, mapped(motion, x, y, z)) if motion.pulls else voxel
+                )
 
 
 @kernel

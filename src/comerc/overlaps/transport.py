@@ -53,7 +53,7 @@ class Estimate:
 
     sums: Floats  # (cells, 8), with the columns of ``summing``
     dose_gy: Floats
-    bound_gy: Floats  # on |dose - true dose|, wherever the true mass is not zero
+    bound_gy: Floats  # on |dose - true dose|, where a dose is zero if there is no mass
 
 
 class Overlaps:
@@ -118,7 +118,7 @@ class Overlaps:
                 voxels=voxels,
                 reach=np.empty((voxels.size, 3, 2), dtype=np.int32),
                 starts=np.zeros(voxels.size + 1, dtype=np.int64),
-                suspect=np.empty(voxels.size, dtype=np.uint8),
+                folded_mm3=np.empty(voxels.size, dtype=np.float32),
                 shares=np.empty(room),
                 doubts=np.empty(room, dtype=np.float32),
             )
@@ -131,7 +131,7 @@ class Overlaps:
                     voxels=block.voxels[:rows],
                     reach=block.reach[:rows],
                     starts=block.starts[: rows + 1],
-                    suspect=block.suspect[:rows],
+                    folded_mm3=block.folded_mm3[:rows],
                     shares=block.shares[:used].copy(),
                     doubts=block.doubts[:used].copy(),
                 )
@@ -188,7 +188,6 @@ class Overlaps:
         if self._estimated_at == self.pieces:
             return found
         self._estimated_at = self.pieces
-        wanted = np.ones(size, dtype=np.uint8)
 
         def settle(part: Range, blocks: list[Block]) -> None:
             source.claims[part.first : part.end] = 0
@@ -197,11 +196,11 @@ class Overlaps:
             summing.settle_claims(part, self.per_mm3, source.claims)
 
         def add(part: Range, blocks: list[Block]) -> None:
-            arrays = (part, wanted, found.sums, found.dose_gy, found.bound_gy)
+            arrays = (part, found.sums, found.dose_gy, found.bound_gy)
             for step, dose_gy in ((summing.CLEAR, _NOTHING), (summing.DIVIDE, found.dose_gy)):
                 summing.each_target(step, *arrays)
                 for block in blocks:
-                    summing.add_up(block, part, source, wanted, found.sums, dose_gy)
+                    summing.add_up(block, part, source, found.sums, dose_gy)
             summing.each_target(summing.BOUND, *arrays)
 
         if self.pulls:

@@ -1,17 +1,16 @@
 """The loop over voxels: each is split into pieces until no doubt is worth another split."""
 
-import numpy as np
-
-from comerc.overlaps.cutting import counts
+from comerc.overlaps.boxes import box_on_stack, dividing_mm, split, voxel_box
+from comerc.overlaps.claims import bound_slopes, claim
 from comerc.overlaps.enclosing import (
-    CUT_ROUNDING,
     condition,
+    cut_rounding,
     enclose,
     find_reach,
     keep_within,
-    sweep,
 )
 from comerc.overlaps.entries import (
+    ROUND_UP,
     Block,
     Prices,
     cost,
@@ -21,118 +20,20 @@ from comerc.overlaps.entries import (
     start_row,
     store,
 )
-from comerc.overlaps.linearise import (
-    bound_slopes,
-    in_one_cell,
-    linearise,
-    mean_jacobian,
-    surely_unfolded,
-)
+from comerc.overlaps.linearise import linearise
+from comerc.overlaps.surfaces import deposit_by_surface
 from comerc.overlaps.workspace import (
     MAX_DEPTH,
     Lattice,
     Map,
-    Vector,
     Workspace,
     at,
-    determinant,
     helper,
     inlined,
     kernel,
 )
 
 MAX_PIECES_A_VOXEL = 1 << 20
-
-
-@inlined
-def voxel_box(work: Workspace, walked: Lattice, voxel: int) -> None:
-    """Put a voxel at the bottom of the stack."""
-    rest, k = divmod(voxel, walked.cells[2])
-    i, j = divmod(rest, walked.cells[1])
-    for axis, index in enumerate((i, j, k)):
-        work.stack_mm[0, axis, 0] = walked.edges_mm[axis, at(index)]
-        work.stack_mm[0, axis, 1] = walked.edges_mm[axis, at(index + 1)]
-    work.depths[0] = 0
-
-
-@inlined
-def box_on_stack(work: Workspace, place: int) -> tuple[Vector, Vector]:
-    """Its middle and its half widths."""
-    box = work.stack_mm[at(place)]
-    half = (
-        0.5 * (box[0, 1] - box[0, 0]),
-        0.5 * (box[1, 1] - box[1, 0]),
-        0.5 * (box[2, 1] - box[2, 0]),
-    )
-    return (box[0, 0] + half[0], box[1, 0] + half[1], box[2, 0] + half[2]), half
-
-
-@inlined
-def _dividing_mm(work: Workspace, motion: Map, k: int, middle_mm: float, half_mm: float) -> float:
-    """The node plane nearest to the piece's middle, if one crosses it squarely; or the middle."""
-    if motion.aligned:
-        for axis in range(3):
-            first, last = work.node_cells[axis, 0], work.node_cells[axis, 1]
-            if first < last and abs(work.node_linear[axis, k]) > 0.5 * (
-                work.node_box[axis, 1] - work.node_centre[axis]
-            ):
-                plane = min(max(np.floor(work.node_centre[axis] + 0.5), first + 1.0), float(last))
-                t = (plane - work.node_centre[axis]) / work.node_linear[axis, k]
-                return float(middle_mm + half_mm * t)
-    return middle_mm
-
-
-@helper
-def split(work: Workspace, top: int, dividing_mm: Vector) -> int:
-    """Replace the box at the top of the stack by its eight parts. Returns the new top."""
-    stack, depth = work.stack_mm, work.depths[at(top)] + 1
-    for axis in range(3):
-        low_mm, high_mm = stack[at(top), axis, 0], stack[at(top), axis, 1]
-        middle_mm = min(max(dividing_mm[axis], low_mm), high_mm)
-        for part in range(8):
-            upper = part >> axis & 1
-            stack[at(top + part), axis, 0] = middle_mm if upper else low_mm
-            stack[at(top + part), axis, 1] = high_mm if upper else middle_mm
-    for part in range(8):
-        work.depths[at(top + part)] = depth
-    return top + 7
-
-
-@inlined
-def cut_rounding(work: Workspace, box_share: float) -> float:
-    """The most that rounding changes a share of the piece in hand."""
-    nx, ny, nz = counts(work)
-    return CUT_ROUNDING * (nx + ny + nz) / box_share
-
-
-@inlined
-def _sliver_share(work: Workspace, motion: Map) -> float:
-    """Of the piece, what may lie outside its box of nodes."""
-    share, linear = 0.0, work.node_linear
-    for axis in range(3):
-        widest = max(abs(linear[axis, 0]), abs(linear[axis, 1]), abs(linear[axis, 2]))
-        share += 2 * motion.slack_nodes / max(widest, motion.slack_nodes)
-    return share
-
-
-@inlined
-def _claim(
-    work: Workspace, motion: Map, volume_mm3: float, box_share: float
-) -> tuple[float, float, float, float, bool]:
-    """For a piece of a pull, the arguments of ``deposit``, and whether it may fold."""
-    spread, linear = sweep(work), determinant(work.linear_mm)
-    sure = surely_unfolded(work, motion)
-    # Where the Jacobian has the other sign than the linear part's, the claim is twice what is cut.
-    opposed = 0.0 if sure and linear > 0 else max(spread - abs(linear), 0.0)
-    amount_mm3, per_band, (nx, ny, nz) = 8 * abs(linear), 1.0, counts(work)
-    if nx * ny * nz == 1 and in_one_cell(work):
-        amount_mm3, per_band = (
-            max(np.sign(linear) * mean_jacobian(work, motion), 0.0) * volume_mm3,
-            0.0,
-        )
-    rounding_mm3 = 8 * abs(linear) * cut_rounding(work, box_share)
-    rounding_mm3 += 2 * motion.peak_jacobian * volume_mm3 * _sliver_share(work, motion)
-    return amount_mm3, per_band, 16 * opposed, rounding_mm3, not (sure or linear > spread)
 
 
 @helper
@@ -150,10 +51,10 @@ def _prepare(work: Workspace, motion: Map, grid: Lattice, top: int) -> float:
 @inlined
 def _walk(
     work: Workspace, motion: Map, grid: Lattice, box_share: float, priced: bool
-) -> tuple[int, bool]:
-    """Add up the prepared voxel's pieces. Returns their number, and whether one may fold."""
+) -> tuple[int, float]:
+    """Add up the prepared voxel. Returns its pieces, and a bound on their folded claims."""
     _, half = box_on_stack(work, 0)
-    whole_mm3, top, pieces, suspect = 8 * half[0] * half[1] * half[2], 0, 0, False
+    whole_mm3, top, pieces, all_folded_mm3 = 8 * half[0] * half[1] * half[2], 0, 0, 0.0
     while top >= 0:
         middle, half = box_on_stack(work, top)
         volume_mm3 = 8 * half[0] * half[1] * half[2]
@@ -163,27 +64,31 @@ def _walk(
         keep_within(work)
         enclose(work, grid, motion.pulls)
         if motion.pulls:
-            amount, per_band, per_span, rounding, folds = _claim(
+            amount, per_band, per_span, rounding, folded_mm3 = claim(
                 work, motion, volume_mm3, box_share
             )
         else:
             amount = per_band = volume_mm3 / whole_mm3
-            per_span, rounding, folds = 0.0, amount * cut_rounding(work, box_share), False
-        if (
+            per_span, rounding, folded_mm3 = 0.0, amount * cut_rounding(work, box_share), 0.0
+        dear = (
             priced
             and work.depths[at(top)] < MAX_DEPTH
             and pieces < MAX_PIECES_A_VOXEL
             and max(work.residual_mm[0], work.residual_mm[1], work.residual_mm[2])
             > 2 * motion.slack_mm
             and cost(work, per_band, per_span) > 1
-        ):
-            x = _dividing_mm(work, motion, 0, middle[0], half[0])
-            y = _dividing_mm(work, motion, 1, middle[1], half[1])
-            top = split(work, top, (x, y, _dividing_mm(work, motion, 2, middle[2], half[2])))
-        else:
+        )
+        if not dear:
             deposit(work, amount, per_band, per_span, rounding)
-            top, suspect = top - 1, suspect or folds
-    return pieces, suspect
+        elif motion.pulls and motion.aligned and cost(work, 0.0, per_span) <= 1:
+            pieces += deposit_by_surface(work, motion, top, per_span, rounding)
+        else:
+            x = dividing_mm(work, motion, 0, middle[0], half[0])
+            y = dividing_mm(work, motion, 1, middle[1], half[1])
+            top = split(work, top, (x, y, dividing_mm(work, motion, 2, middle[2], half[2])))
+            continue
+        top, all_folded_mm3 = top - 1, all_folded_mm3 + folded_mm3
+    return pieces, all_folded_mm3
 
 
 @kernel
@@ -205,7 +110,8 @@ def cut_voxels(
         if needed:
             return row, needed, total
         start_row(work, block, row)
-        pieces, block.suspect[row] = _walk(work, motion, grid, box_share, priced)
+        pieces, folded_mm3 = _walk(work, motion, grid, box_share, priced)
+        block.folded_mm3[row] = max(folded_mm3 * ROUND_UP, 1e-37) if folded_mm3 > 0 else 0.0
         store(work, block, row, motion.pulls)
         total += pieces
     return block.voxels.size, 0, total

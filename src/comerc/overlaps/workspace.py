@@ -43,6 +43,8 @@ class Map(NamedTuple):
     to_node: Floats
     displacement_mm: Floats  # (3, ni, nj, nk); one node for a matrix
     unfolded: Bytes  # (ni + 1, nj + 1, nk + 1): 1 in a field cell whose Jacobian is surely positive
+    per_node_mm: Floats  # the derivative of base(x) along the node axes
+    per_mm3: float  # the determinant of to_node
     pulls: bool
     bent: bool  # False for a matrix
     aligned: bool  # each of the field's axes follows one of the walked grid's
@@ -85,7 +87,7 @@ class Workspace(Protocol):
 def new_workspace(cells: int = 1) -> Workspace:
     """For voxels that reach at most this many cells. There are three sizes, each compiled apart."""
     cells = next(size for size in (1 << 15, 1 << 20, MAX_REACH) if size >= cells)
-    pieces, along = 7 * MAX_DEPTH + 8, min(cells, MAX_REACH_ALONG) + 9
+    pieces, along = 10 * MAX_DEPTH + 128, min(cells, MAX_REACH_ALONG) + 9
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("centre_mm", "residual_mm", "node_centre", "paired"), (3,)),
         **dict.fromkeys(("linear_mm", "residual_slope_mm", "node_linear", "gradient_mm"), (3, 3)),

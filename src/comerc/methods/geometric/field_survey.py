@@ -1,5 +1,6 @@
 """What a deformation does to each dose voxel, found without inverting it."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,14 +72,7 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
         )
     gaps = _gaps(case.undefined_nodes)
     found, flags, landings = _walk(overlaps, gaps, case.nodes_shape)
-    suspects = np.flatnonzero(flags & survey.MAY_FOLD)
-    folded_mm3 = np.zeros(overlaps.source.size)
-    if suspects.size:
-        work, lattices = (
-            overlaps.threads.workspace(),
-            (overlaps.walked.lattice, overlaps.cut.lattice),
-        )
-        survey.measure_folds(work, overlaps.motion, *lattices, suspects, folded_mm3)
+    folded_mm3 = _folded_mm3(overlaps, np.flatnonzero(flags & survey.MAY_FOLD))
     share = overlaps.source.crop(folded_mm3) / (1000 * case.matter.geometry.grid.volumes_cm3())
     if overlaps.pulls:
         low, high = _pulled_jacobians(overlaps, found, landings)
@@ -138,6 +132,21 @@ def _walk(
 
     overlaps.threads.over(overlaps.voxels.size, run)
     return found, flags, landings
+
+
+def _folded_mm3(overlaps: Overlaps, suspects: Ints) -> Floats:
+    shape = (suspects.size, survey.FOLD_GROUPS)
+    sources, volumes_mm3 = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+    given = (overlaps.motion, overlaps.walked.lattice, overlaps.cut.lattice)
+
+    def run(first: int) -> None:
+        own = (one[first : first + 1024] for one in (suspects, sources, volumes_mm3))
+        survey.measure_folds(overlaps.threads.workspace(), *given, *own)
+
+    deque(overlaps.threads.each(run, range(0, suspects.size, 1024)), maxlen=0)
+    return np.bincount(sources.ravel(), volumes_mm3.ravel(), overlaps.source.size).astype(
+        np.float64
+    )
 
 
 def _pulled_jacobians(

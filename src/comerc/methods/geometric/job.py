@@ -37,7 +37,7 @@ from comerc_frozen.stable import Document, exact_sum
 MAX_FOLDED_PERCENT = 1.0
 DIRECTION_PROBES = 20_000
 STATEMENT = (
-    "In every voxel that receives mass, the dose differs by no more than its bound from the exact "
+    "In every voxel, the dose differs by no more than its bound from the exact "
     "transport of this dose and density, voxel by voxel, by this deformation."
 )
 SCOPE = (
