@@ -1,0 +1,108 @@
+"""Attempts to break the bound, at one piece a voxel and after refinement."""
+
+import numpy as np
+import pytest
+
+from comerc.overlaps import summing, transport
+from comerc.space.displacement import PushField
+from comerc_frozen.grid import Grid
+from overlaps.scenes import Scene, affine, broken_lines, faults, refined, sheared, tilted
+
+both_ways = pytest.mark.parametrize("pulls", [False, True], ids=["push", "pull"])
+LINES = {
+    "smooth": {"rough": 0.05},
+    "rough": {"rough": 0.8},
+    "folded": {"rough": 2.0},
+    "compressed and stretched": {"slopes": [0.02, 1.0, 6.0]},
+    "flat or nearly": {"slopes": [1e-9, 0.0, -1e-5, 1.0, 2.0]},
+    "far from the origin": {"far_mm": 9e5},
+    "faces on planes": {"on_planes": True, "rough": 0.4},
+    "faces on planes, unmoved and far": {"on_planes": True, "rough": 0.0, "far_mm": 1234.5},
+}
+
+
+def holds(scene, *goals_gy):
+    overlaps = scene.overlaps()
+    assert not faults(scene, overlaps), f"seed {scene.seed}, unrefined"
+    for goal_gy in goals_gy:
+        refined(overlaps, goal_gy)
+        assert not faults(scene, overlaps), f"seed {scene.seed}, refined to {goal_gy} Gy"
+    return overlaps
+
+
+@both_ways
+@pytest.mark.parametrize("kind", LINES)
+def test_broken_lines_against_exact_fractions(kind, pulls):
+    for seed in range(12):
+        holds(broken_lines(seed, pulls, **LINES[kind]), 3.0, 0.05)
+
+
+@both_ways
+@pytest.mark.parametrize("rough", [0.05, 0.3, 0.9], ids=["smooth", "rough", "folded"])
+def test_twisted_faces_against_quadrature(rough, pulls):
+    for seed in range(4):
+        holds(sheared(seed, pulls, rough=rough), 3.0, 0.1)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"mirrored": True}, {"thinnest": 0.01}, {"thinnest": 1e-7}]
+)
+def test_matrices_against_qhull(options):
+    for seed in range(2):
+        overlaps = holds(affine(seed, **options))
+        if options.get("thinnest", 1) > 1e-3:
+            assert max(block.doubts.max() for block in overlaps.blocks) < 1e-8
+
+
+@both_ways
+@pytest.mark.parametrize("rough", [0.1, 0.6], ids=["rough", "folded"])
+def test_tilted_fields_against_dense_sampling(rough, pulls):
+    for seed in range(2):
+        holds(tilted(seed, pulls, rough=rough), 12.0 if pulls else 2.0)
+
+
+@both_ways
+def test_refinement_reaches_its_goal_and_the_truth(pulls):
+    scene = sheared(7, pulls, rough=0.3)
+    overlaps = scene.overlaps()
+    coarse_gy = overlaps.target.crop(overlaps.estimate().bound_gy)
+    found, true_g = refined(overlaps, 0.01), scene.mass_g @ scene.shares
+    heavy = true_g > 0.01 * true_g.max()
+    assert overlaps.target.crop(found.bound_gy)[heavy].max() <= 0.01 < 1 < coarse_gy[heavy].max()
+    true_gy = (scene.mass_g * scene.dose_gy) @ scene.shares[:, heavy] / true_g[heavy]
+    np.testing.assert_allclose(overlaps.target.crop(found.dose_gy)[heavy], true_gy, atol=0.01)
+
+
+@both_ways
+def test_neither_threads_nor_blocks_change_a_bit(pulls, monkeypatch):
+    scene, found = broken_lines(3, pulls, rough=1.5, cells=22), []
+    for threads, voxels in ((1, 8192), (3, 500)):
+        monkeypatch.setattr(transport, "BLOCK_VOXELS", voxels)
+        estimate = refined(scene.overlaps(threads), 5.0)
+        found.append([one.tobytes() for one in vars(estimate).values()])
+    assert found[0] == found[1]
+
+
+def test_a_million_equal_voxels_in_one_keep_the_balance():
+    source, target = (
+        Grid.even((0, 0, 0), (0.1,) * 3, (100,) * 3),
+        Grid.even((-1, -1, -1), (20,) * 3, (1, 1, 1)),
+    )
+    given = {"mass_g": np.full(source.size, 0.1), "dose_gy": np.full(source.size, 0.7)}
+    overlaps = transport.Overlaps(source, target, np.eye(4), pulls=False, **given)
+    overlaps.cut_all()
+    assert overlaps.estimate().sums[:, summing.MASS].sum() == pytest.approx(1e5, rel=1e-15)
+
+
+def test_a_pull_that_skips_a_source_voxel_at_first_still_carries_its_mass():
+    """One wide target voxel's parallelepiped misses what its true image covers."""
+    source, target = (
+        Grid.even((0, 0, 0), (0.25, 4, 4), (32, 1, 1)),
+        Grid.even((0, 0, 0), (4, 4, 4), (2, 1, 1)),
+    )
+    values_mm = np.zeros((3, 5, 2, 2))
+    values_mm[0] = np.array([0, 1.9, 0, -1.9, 0])[:, None, None] * -1
+    field = PushField(base=np.eye(4), to_node=np.diag([0.5, 1, 1, 1]), displacement_mm=values_mm)
+    overlaps = holds(Scene(source, target, field, True, np.repeat(np.eye(2), 16, axis=0), seed=0))
+    claimed_mm3 = overlaps.source.crop(overlaps.claims()[:, summing.CLAIMED])
+    assert (claimed_mm3 == 0).any()
