@@ -77,7 +77,7 @@ def entries(overlaps):
 
 
 def worst_gy(scene, overlaps):
-    """Step 4 of a push. The extreme dose takes the most of every hotter voxel, and least of the rest."""
+    """Step 4 of a push. The extreme dose takes the most of each hotter voxel, and little else."""
     sources, targets, shares, doubts = entries(overlaps)
     dose_gy = overlaps.target.crop(overlaps.estimate().dose_gy)
     worst = np.zeros(dose_gy.size)
@@ -274,17 +274,25 @@ def tilted(seed, pulls, *, rough=0.4, cells=2, power=18):
     return Scene(source, target, field, pulls, shares, seed, noise=0.012 if pulls else 0.003)
 
 
+def along_x(moves_mm, source, target, pulls):
+    """A broken line with a node at every mm, and two rows of (cells, their width in mm)."""
+    source, target = (
+        Grid.even((0, 0, 0), (mm, 1, 1), (cells, 1, 1)) for cells, mm in (source, target)
+    )
+    walked, cut = (target, source) if pulls else (source, target)
+    values_mm = np.zeros((3, len(moves_mm), 2, 2))
+    values_mm[0] = np.reshape(moves_mm, (-1, 1, 1))
+    exact = [[Fraction(one) for one in each] for each in (range(len(moves_mm)), moves_mm)]
+    shares = _line_shares(walked.axes[0], cut.axes[0], *exact, pulls)
+    field = PushField(base=np.eye(4), to_node=np.eye(4), displacement_mm=values_mm)
+    return Scene(source, target, field, pulls, shares, seed=0)
+
+
 def inner_fold():
     """A pull that folds wholly within one target voxel, over tissue that its neighbour has too."""
-    source, target = (
-        Grid.even((0, 0, 0), (40, 1, 1), (1, 1, 1)),
-        Grid.even((0, 0, 0), (20, 1, 1), (2, 1, 1)),
-    )
-    moves_mm = np.zeros(41)
-    moves_mm[2:19:2] = 3.0
-    values_mm = np.zeros((3, 41, 2, 2))
-    values_mm[0] = moves_mm[:, None, None]
-    exact = [[Fraction(one) for one in each] for each in (range(41), moves_mm)]
-    shares = _line_shares(target.axes[0], source.axes[0], *exact, pulls=True)
-    field = PushField(base=np.eye(4), to_node=np.eye(4), displacement_mm=values_mm)
-    return Scene(source, target, field, True, shares, seed=0)
+    return along_x([0, 0, *[3, 0] * 9, *[0] * 21], (1, 40), (2, 20), pulls=True)
+
+
+def overshoot():
+    """A push whose parallelepiped enters a voxel that truly stays empty."""
+    return along_x([0, 0.8, 0], (1, 2), (2, 2), pulls=False)

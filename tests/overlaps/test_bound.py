@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from comerc.overlaps import summing, transport
-from comerc.space.displacement import PushField
 from comerc_frozen.grid import Grid
-from overlaps.scenes import Scene, affine, broken_lines, faults, refined, sheared, tilted
+from overlaps.scenes import affine, along_x, broken_lines, faults, refined, sheared, tilted
 
 both_ways = pytest.mark.parametrize("pulls", [False, True], ids=["push", "pull"])
 LINES = {
@@ -96,13 +95,8 @@ def test_a_million_equal_voxels_in_one_keep_the_balance():
 
 def test_a_pull_that_skips_a_source_voxel_at_first_still_carries_its_mass():
     """One wide target voxel's parallelepiped misses what its true image covers."""
-    source, target = (
-        Grid.even((0, 0, 0), (0.25, 4, 4), (32, 1, 1)),
-        Grid.even((0, 0, 0), (4, 4, 4), (2, 1, 1)),
+    overlaps = holds(
+        along_x([0, -0.9, -1.8, -0.9, 0, 0.9, 1.8, 0.9, 0], (32, 0.25), (2, 4), pulls=True)
     )
-    values_mm = np.zeros((3, 5, 2, 2))
-    values_mm[0] = np.array([0, 1.9, 0, -1.9, 0])[:, None, None] * -1
-    field = PushField(base=np.eye(4), to_node=np.diag([0.5, 1, 1, 1]), displacement_mm=values_mm)
-    overlaps = holds(Scene(source, target, field, True, np.repeat(np.eye(2), 16, axis=0), seed=0))
     claimed_mm3 = overlaps.source.crop(overlaps.claims()[:, summing.CLAIMED])
     assert (claimed_mm3 == 0).any()

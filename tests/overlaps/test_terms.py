@@ -53,7 +53,7 @@ OMISSIONS = {
         "summing",
         "+ 2 * claims[row, FOLDED] * ROUND_UP",
         "",
-        "broken_lines(1, True, cells=2, rough=2.0), 1.0",
+        "inner_fold()",
     ),
     "the scaling of a pull's shares": (
         "summing",
@@ -65,19 +65,19 @@ OMISSIONS = {
         "surfaces",
         "+= abs(bulge_mm3)",
         "+= 0",
-        "sheared(0, True, rough=0.3), 1.0",
+        "sheared(1, True, rough=0.3), 2.0",
     ),
     "the mass that may be lost": (
         "summing",
         "moved_mj / least_g",
         "moved_mj / sums[to, MOST_MASS]",
-        "broken_lines(0, False, cells=2, rough=0.8)",
+        "broken_lines(0, False, cells=2)",
     ),
     "a voxel that may be empty": (
         "summing",
         "max(by_range_gy, dose_gy[to])",
         "by_range_gy",
-        "broken_lines(0, False, cells=2, rough=0.8)",
+        "overshoot()",
     ),
 }
 TRY = """
