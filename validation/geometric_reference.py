@@ -203,8 +203,9 @@ def summarise(table: list[str], timing: Document | None = None) -> Finding:
         passed=not exact["outside"],
         summary=f"In all {len(rows)} cases, the reference's own error is at most {rmse_gy:.4f} Gy "
         f"in global RMSE and {max_gy:.3f} Gy in any eligible cell. Against geometry the multiplier "
-        f"lies from {multipliers[0]:.4f} to {multipliers[1]:.4f} (sealed: {study_multiplier():.4f}"
-        f"). Of {primary['cases']} primary cases {covered['by_geometry']} are covered (sealed: "
+        f"is {multipliers[0]:.4f}, to within {multipliers[1] - multipliers[0]:.1g} (sealed: "
+        f"{study_multiplier():.4f}). "
+        f"Of {primary['cases']} primary cases {covered['by_geometry']} are covered (sealed: "
         f"{covered['by_reference']}), {violation['by_geometry']} are released above a tolerance "
         f"(sealed: {violation['by_reference']}), and {len(primary['undecided'])} are undecided. "
         f"The verdict would be {primary['verdict']}. The enclosure misses {len(exact['outside'])} "

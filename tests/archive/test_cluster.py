@@ -8,13 +8,17 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client
 
+from comerc.archive.validation_tasks import measure_all
 from comerc.errors import InputError
 from comerc.executors import cluster as cluster_module
 from comerc.executors import open_executor
+from comerc_frozen.lock import formal_root_seed
 from support import ROOT, run, wait_until
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -167,3 +171,12 @@ def test_an_unreachable_scheduler_gets_a_message(silent, monkeypatch):
             held.listen()
         with pytest.raises(InputError, match="no Dask scheduler answers"):
             open_executor(scheduler=f"tcp://127.0.0.1:{held.getsockname()[1]}").__enter__()
+
+
+def test_a_worker_runs_a_validation_script_that_it_could_not_import(cluster):
+    cluster.add_workers(1)
+    task = SimpleNamespace(root_seed=formal_root_seed(), case_id="R001-P0001", aim_gy=0.1)
+    one = partial(measure_all, "geometric_reference_case", {"one": lambda: task})
+    with open_executor(scheduler=cluster.address) as remote, open_executor(workers=1) as local:
+        rows = [one(executor, None, lambda *_: None)["one"]["row"] for executor in (remote, local)]
+    assert rows[0] == rows[1]

@@ -8,16 +8,17 @@ import geometric_reference_maps as maps
 import numpy as np
 import pytest
 from exact_reference import overlaps as exact_overlaps
-from geometric_reference_case import error_range_gy, greatest_mean, masks
+from geometric_reference_case import Task, error_range_gy, greatest_mean, masks, measure
 from geometric_reference_truth import Enclosure, enclose_truth, enclosure_of, overlaps
 
 from comerc.archive.records import counters
-from comerc.archive.validation_runner import archived_record
+from comerc.archive.validation_runner import archived_record, result_bytes
+from comerc.archive.validation_tasks import table_rows
 from comerc.overlaps.workspace import new_workspace
 from comerc_frozen.deformations import Affine, Chain, CoupledSine, RadialBump, Twist
 from comerc_frozen.endpoints import as_standard
 from comerc_frozen.generator import study_case
-from comerc_frozen.lock import informal_root_seed
+from comerc_frozen.lock import formal_root_seed, informal_root_seed
 from comerc_frozen.protocol import COHORTS, SETTINGS, case_ids
 from comerc_frozen.reference import compute_reference
 from comerc_frozen.transport import Field
@@ -205,3 +206,33 @@ def test_wide_ranges_leave_cases_and_gates_undecided():
     assert (primary["gates"]["joint_coverage"], primary["verdict"]) == (None, "UNDECIDED")
     again = [one for one in script.to_enclose_again(rows) if one in case_ids("primary")]
     assert len(again) >= primary["covered"]["undecided"] > 20
+
+
+def test_the_stored_summary_follows_from_its_table_of_all_cases():
+    content = (ROOT / "validation/results/geometric_reference.json").read_bytes()
+    table = json.loads(content)["details"]["table"]
+    assert [row["case_id"] for row in table_rows(table)] == list(sealed_rows(0))
+    finding = script.summarise(table)
+    assert result_bytes("geometric_reference", finding) == content
+    assert finding.passed
+
+
+def stored_rows():
+    result = json.loads((ROOT / "validation/results/geometric_reference.json").read_bytes())
+    return {row["case_id"]: row for row in table_rows(result["details"]["table"])}
+
+
+@pytest.mark.parametrize("family", [*COHORTS["primary"].ranges.families, "affine+coupled_sine"])
+def test_a_case_enclosed_again_overlaps_its_stored_ranges(family):
+    stored, other, *_ = (row for row in stored_rows().values() if row["family"] == family)
+    row = measure(Task(formal_root_seed(), stored["case_id"], script.AIM_GY))["row"]
+    assert script.differing(stored, row) == []
+    assert row["enclosure_global_rmse"] < row["reference_global_rmse_low"] / 2
+    assert script.differing(other, row)
+
+
+def test_the_check_against_exact_overlaps_notices_a_range_that_misses():
+    rows = stored_rows()
+    row = next(rows[one] for one in case_ids("primary") if rows[one]["family"] == "affine")
+    row["reference_max_abs_high"] *= 0.999
+    assert script.against_exact(rows)["outside"] == [f"{row['case_id']} reference max_abs"]

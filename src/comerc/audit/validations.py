@@ -5,13 +5,13 @@ To add one, store its result as validation/results/NAME.json and name it in ``VA
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
 
 from comerc.archive.study import verifier
+from comerc.audit.validation_figures import reference_errors
 from comerc_frozen.stable import Document
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MAX_RESULT_BYTES = 4 * 2**20
 _MAX_NESTING = 12
@@ -21,7 +21,7 @@ class Planned(NamedTuple):
     """A validation that an archive should hold. Its figure is drawn from the result's details."""
 
     title: str
-    figure: Callable[[Document], "Figure"] | None = None
+    figure: Callable[[Document], Figure] | None = None
     caption: str = ""
 
 
@@ -30,6 +30,11 @@ VALIDATIONS = {
     "executor": Planned("Sequential executor"),
     "scaling": Planned("Scaling benchmark"),
     "exact_reference": Planned("The reference against exact overlaps"),
+    "geometric_reference": Planned(
+        "The study with geometry as the truth",
+        reference_errors,
+        "Each mark is one case. An error is drawn at the upper end of its range.",
+    ),
     "repeats": Planned("Repeats of the study on other seeds"),
     "untuned": Planned("The study on the phantoms before tuning"),
 }
