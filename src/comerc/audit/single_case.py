@@ -100,7 +100,15 @@ def _field_arrays(field: Field, prefix: str, shape: tuple[int, ...]) -> dict[str
 
 
 def arrays_npz(recomputed: Recomputed) -> bytes:
-    """Every array of the case in NumPy's ``.npz`` format; docs/results.md lists the names."""
+    """Every array of the case in NumPy's ``.npz`` format, indexed [x, y, z].
+
+    - ``FIELD_QUANTITY``: FIELD is source, level_4, level_8, level_16 or reference. QUANTITY is
+      dose_gy, mass_g, energy_mj, target_mass_g or organ_mass_g.
+    - ``level_L_replicate_a`` and ``_b``: a replicate's last four quantities, along a first axis.
+    - ``mask_eligible``, ``mask_high_gradient``, ``mask_density_gradient``: the reference's masks.
+    - ``source_x_edges_mm`` to ``target_z_edges_mm``: the cell faces of both grids.
+    - ``case_id``, ``format`` and ``format_version``.
+    """
     problem, reference = recomputed.case.problem, recomputed.reference
     shape = problem.target.shape
     arrays: dict[str, Any] = {

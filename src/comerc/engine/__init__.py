@@ -1,4 +1,8 @@
-"""The tuned counter. It returns the frozen counters' counts; docs/engine.md says why."""
+"""The tuned counter. It returns the frozen counters' counts; docs/engine.md says why.
+
+To follow the argument in full, read ``workspace`` for its terms, then ``binning``, ``chains``,
+``fields`` and ``groups``, which each derive their own errors. ``kernels`` is the loop over cells.
+"""
 
 from functools import partial
 

@@ -1,4 +1,13 @@
-"""From a source cell to points in hand, and from pushed points to bins."""
+"""From a source cell to points in hand, and from pushed points to bins.
+
+Their float32 errors, in the terms of ``workspace``:
+
+- Placing in a cell of width w: 8u w. A point, its shift and their sum are off by 3.5u together.
+  The shift is raised by 4u, so a point that may have wrapped differently has a fraction below 8u,
+  and is undecided. Scaling and centring add 3u.
+- Binning in a box of n target cells an axis: L = 1 / spacing, and 4u (n + 1) cells.
+- Binning on an uneven axis, face by face: L = 1, and 4u (r + e).
+"""
 
 from typing import NamedTuple
 

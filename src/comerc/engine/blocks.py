@@ -1,4 +1,13 @@
-"""The Python side of the engine: cut a sampling into blocks, and settle undecided points."""
+"""The Python side of the engine: cut a sampling into blocks, and settle undecided points.
+
+A whole call goes to the plain counter for any other callable or subclass than a chain, a stage or
+a push field; for more than 16 stages; for a parameter or coordinate beyond 2**30; for a field that
+is not finite, or not float32 or float64; and for points or shifts outside the unit cube.
+
+One cell goes there if its box holds more than 32,768 target cells, if it covers more than 8,192
+field nodes, or if its error exceeds a sixteenth of a target cell, as when a sine or a bump varies
+within it. A field that is not float64 in C order is copied once for each call.
+"""
 
 import threading
 from collections import deque

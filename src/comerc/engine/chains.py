@@ -7,7 +7,26 @@ plan sets the push's coefficients and renews the promise of ``workspace``:
 
 A rounding term is the number of roundings that a term can pass through, times the sum of the
 terms' magnitudes. The spread is multiplied by a bound on the Jacobian over the cell.
-docs/engine.md has each derivation.
+
+Affine: L is the largest row sum of the absolute matrix. Rounding is 5u r', for a coefficient, a
+product and two sums.
+
+Coupled sine of amplitude a, with A = k r: a Taylor series of degree 5. L = 1 + a k, and the
+truncation is a A^6 / 720. Rounding is 5u (r + a A exp A): the term of degree n passes through
+2n + 1 roundings, and the sum of (2n + 1) A^n / n! is at most 3A exp A.
+
+Twist at rate p, with A = p r <= 1 and R the bound on the distance from the axis: the centre's
+turn, then series of degree 5 and 6 for the rest of the angle. L = 1.5 + p (R + 2e), and the
+truncation is R A^7 / 4096. Rounding is u (6 r' + 16 A R): the centre's turn and two subtractions
+have 5, the sine's term less than 15 of A R, and the cosine's 8.
+
+Radial bump of peak a and width w: the exponential is the eighth power of a series of degree 5.
+Let q = |x - centre|^2 / 2w^2, S <= 1 a sixteenth of q's range, and B the bound on the displacement.
+L = 1 + 3a / w, as a row of the displacement's Jacobian sums to at most
+(a / w) (1 + 2 sqrt(3) q) exp(1/2 - q). The truncation is B S^6 / 90. Rounding is
+u (3r + B (52 + 16 max q)): the series has 4, which the eighth power makes 32; the squarings add 6,
+and the other products, sums and constants 10; the exponent is off by 11u max q. Where S > 1 or
+q > 64 the bump is left out, and B itself is the error.
 """
 
 import math

@@ -7,6 +7,17 @@ the displacement takes one of two forms:
   kink, a sum of 1, E and max(0, E - knot). The field is a sum of the 27 products of these, with
   the same coefficients for every point, so nothing is looked up;
 - tabulated otherwise: the nodes under the cell are copied, and each point looks up its eight.
+
+Their errors, in the terms of ``workspace``:
+
+- Hinged. Each factor is off by a share s = e / min r + 2u, so L e is r' ((1 + s)^3 - 1). The
+  truncation is 8 times the peak displacement times the distance, below 2**-16 nodes, by which the
+  cell passes its 27 nodes. Rounding is 12u r': a coefficient, then a product and two sums an axis.
+- Tabulated, over n nodes an axis whose values v span V. L is the base map's row sum + 3V. Rounding
+  is u (20 r' + 6 max v + 9 n V): each of three interpolations has 2 of V and 1 of v; storing and
+  centring add 2 of v, and the base map 6 of r'; the position among the nodes is off by 2u n.
+
+A field stored as float32 adds the rounding of SciPy's output.
 """
 
 import math

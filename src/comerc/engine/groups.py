@@ -3,6 +3,11 @@
 A long run of Sobol points puts equally many in each of 16 x 16 x 16 boxes of the unit cube. Each
 box is a group, and its centre is the group's probe. If the probe lands further from every face
 than the group can spread, all of its points land with it. Only the other groups' points are pushed.
+
+That needs a multiple of 32,768 points and an evenly spaced target. In a cell of width w, the spread
+starts at w / 32 and the placing error. Each step multiplies it by a bound on the absolute Jacobian
+over the whole cell, and adds twice its own float32 error. A group that may straddle the wrap is
+never decided by its probe.
 """
 
 from typing import TypeAlias

@@ -8,6 +8,15 @@ plain float64 code has at that step, and D the float32 value in ``local``. Then 
 And for two points of one group (see ``groups``), one of them its probe, |D1 - D2| <= spread.
 
 The workspace is one record, so that the compiler knows each array's size and that none overlap.
+
+The derivations in the other modules share these terms. Symbols stand for absolute values: e is the
+error, r the radius before a step and r' after it, and u = 2**-24. A step with Lipschitz constant L
+makes the error L e + truncation + float32 rounding + float64 rounding.
+
+- A term that passes through n float32 roundings is off by n u times its magnitude, to first order.
+  Each n is rounded up, which covers the higher orders.
+- Float64 rounding, in the plans and in the plain code, is taken as 2**-44 (512 roundings) times
+  the magnitudes involved.
 """
 
 from collections.abc import Callable
