@@ -122,7 +122,7 @@ CAUSES = {
     ),
     "changed": (
         "Changed files",
-        _FRESH + " If the edits are your own, see docs/archive.md#changing-the-repository.",
+        _FRESH + " If the edits are your own, see docs/development.md.",
     ),
     "extra": ("Files that are not in the manifest", "Remove them, or move them under out/."),
     "seal": ("Sealed files do not match their seals", _DISTRUST),

@@ -112,3 +112,11 @@ def test_the_recompute_by_sealed_code_runs_nothing_else_and_can_fail(tmp_path, m
     result = run("sh", "-c", command, cwd=copy.root)
     assert (result.returncode, "R001-P0313.json: FAILED" in result.stdout) == (1, True)
     assert "recomputed" not in result.stdout
+
+
+def test_the_first_python_example_prints_what_it_says(tmp_path, monkeypatch, capsys):
+    code = re.findall(r"^```python\n(.*?)^```", PAGES["python-api.md"], re.DOTALL | re.MULTILINE)[0]
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+    assert capsys.readouterr().out == re.search(r"print.*# (.*\n)", code)[1]
+    assert (tmp_path / "out/shifted/bound.mha").is_file()
