@@ -217,3 +217,14 @@ def test_the_inverse_is_exact_at_its_nodes(seed):
     field, lattice = random_field(seed), b.matrix(7 * np.eye(3), (-20, -20, -20))
     nodes = 7.0 * np.indices((8, 8, 8)).reshape(3, -1) - 20
     np.testing.assert_allclose(field(invert(field, lattice, (8, 8, 8))(nodes)), nodes, atol=2e-4)
+
+
+def test_a_pull_that_covers_the_target_is_no_guess_however_small_both_are():
+    small = {"size": (2, 2, 2), "origin": (-8.0, 23.0, 39.0)}
+    case = {"uniform_density_g_cm3": 1, "prescription_gy": 30, "method": "geometric"}
+    case["pull"] = b.image((2.0, 0, 0), **small)
+    result = comerc.remap(b.image(b.ramp), target=b.image(0.0, **small), **case)
+    assert not any("does not cover" in one for one in result.warnings)
+    np.testing.assert_allclose(result.dose_gy.array_zyx, b.ramp(b.centres(**small)) + 1, atol=1e-5)
+    with pytest.raises(comerc.InputError, match="does not cover"):
+        comerc.remap(b.image(b.ramp), target=b.image(0.0), **case)

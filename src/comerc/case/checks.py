@@ -43,6 +43,7 @@ class Findings:
     measured: Document = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     reasons: list[Reason] = field(default_factory=list)
+    pull_covers_target: bool = False  # so that tissue beyond the field is beyond the target too
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -140,6 +141,8 @@ def check_field_coverage(
     massive = matter.mass_g > 0
     uncovered = (beyond | undefined) & massive
     findings.measured["beyond_field"] = amount = matter.amount(uncovered)
+    if findings.pull_covers_target and not (undefined & massive).any():
+        return
     if uncovered[massive].all() or amount["energy_share"] > MAX_ENERGY_SHARE_BEYOND_FIELD:
         raise InputError(
             f"{name}: the field does not cover {amount_text(amount)}, at "

@@ -9,7 +9,7 @@ from comerc.case.inputs import Inputs
 from comerc.case.load import Case
 from comerc.errors import InputError
 from comerc.formats.reading import MAX_GRID_VOXELS
-from comerc.space.displacement import PushField, apply_affine, between, preimage_mm
+from comerc.space.displacement import PushField, apply_affine, between, beyond_field, preimage_mm
 from comerc.space.geometry import Geometry, blocks
 from comerc.space.registration import Motion
 from comerc.space.volume import Volume
@@ -17,6 +17,7 @@ from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
 
 _ROUNDING = 1e-6  # of a cell
+_HEADER_ROUNDING = 1e-5  # of an image's extent: NIfTI places it in single precision
 
 
 def choose_target(case: Case, motion: Motion, findings: Findings) -> Geometry:
@@ -30,6 +31,10 @@ def choose_target(case: Case, motion: Motion, findings: Findings) -> Geometry:
         case.options.method == "sampled",
         findings,
     )
+    if case.motion.pulls and isinstance(field := case.motion.mapping, PushField):
+        corners_mm = target.corners_lps_mm()
+        corners_mm += _HEADER_ROUNDING * (corners_mm.mean(axis=1, keepdims=True) - corners_mm)
+        findings.pull_covers_target = not beyond_field(field, case.nodes_shape, corners_mm).any()
     if spacing_mm is None and not (inputs.target or inputs.dose).geometry.is_even:
         findings.warnings.append(
             "The slices that the result should follow are unevenly spaced, which an image file "
