@@ -93,3 +93,10 @@ def test_an_image_that_says_it_is_an_mr(tmp_path):
     assert not is_ct(read_ct_image(path))
     with pytest.raises(InputError, match="modality is 'MR'"):
         check_ct(read_ct_image(path), DEFAULT_CURVE)
+
+
+@pytest.mark.parametrize(("floor", "words"), [(-160, "display window"), (-700, None)])
+def test_a_ct_that_was_cut_to_a_window_is_noticed(floor, words):
+    values = np.pad(np.full((6, 6, 6), 30.0), 3, constant_values=floor)
+    ct = read_ct_image(b.image(lambda _: values, values.shape))
+    assert_warns(check_ct(ct, DEFAULT_CURVE), words)

@@ -14,6 +14,7 @@ OFFSET_HU = 1000  # or 1024: some planning systems and data sets put air at 0
 SAMPLE_VOXELS = 30_000
 MAX_FALL_G_CM3 = 0.05  # measured curves dip a little between fat and muscle
 MAX_BEYOND_CURVE_HU = 1000
+_WINDOW_FLOOR_HU = -500  # below this, a phantom's corners may be lung
 # Wider than any scanner's curve: (what, HU, lowest and highest g/cm3).
 _LANDMARKS = (
     ("air", -1000, 0.0, 0.1),
@@ -73,6 +74,12 @@ def check_ct(ct: Volume, curve: DensityCurve) -> list[str]:
         warnings.append(
             f"The CT's corners hold {corners.min():g} HU, which looks like padding but is taken "
             "for dense matter. Set the padding to -1000 HU."
+        )
+    elif _WINDOW_FLOOR_HU < low <= -100 and corners.max() == low < high:
+        warnings.append(
+            f"The CT's corners hold its lowest value, {low:g} HU, as if it had been cut to a "
+            f"display window. Air and lung then have {_at(curve, low):.2g} g/cm3. Give the whole "
+            "range of Hounsfield units."
         )
     elif high > curve.hu[-1] + MAX_BEYOND_CURVE_HU:
         warnings.append(
