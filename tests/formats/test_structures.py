@@ -393,3 +393,11 @@ class TestMasks:
         found, (warning,) = voxels(tmp_path)
         assert found == {"liver": 90, "rib": 120}
         assert "'brain'" in warning
+
+
+def test_an_open_contour_among_closed_ones_is_named(read):
+    dataset = b.structure_set({"Cord": BOX, "Whole": BOX})
+    contours(dataset)[-1].ContourGeometricType = "OPEN_PLANAR"
+    inputs = read(dataset)
+    assert volumes_mm3(inputs) == near({"Cord": 600, "Whole": 900})
+    assert any("of 'Cord' are open lines" in one for one in inputs.warnings)

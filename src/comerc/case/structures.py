@@ -210,6 +210,11 @@ def _remarks(read: "StructureSet") -> list[str]:
         remarks.append(
             f"Left out, as they are empty or only points or lines: {_listed(read.empty)}."
         )
+    if read.partly_open:
+        remarks.append(
+            f"Some contours of {_listed(read.partly_open)} are open lines, and are left out. If "
+            "they belong to the volume, close them and export again."
+        )
     if read.merged:
         remarks.append(
             f"Contours of {_listed(read.merged)} overlap or repeat within a slice. What they share "

@@ -32,6 +32,7 @@ class StructureSet:
     faults: dict[str, str]  # why a structure cannot be used, by name
     empty: list[str]  # structures without a closed contour
     merged: list[str]  # structures with contours that overlap or repeat in a plane
+    partly_open: list[str]  # structures with lines, which enclose nothing, among their contours
     overrides: list[str]  # such as "'bolus' (REL_MASS_DENSITY 1.0)"
 
 
@@ -56,7 +57,7 @@ def read_structure_set(path: Path) -> StructureSet:
         for item in dicom.required(dataset, "ROIContourSequence", path):
             items[_number(item, "ReferencedROINumber")] += item.get("ContourSequence") or []
         names = {number: _name(regions.get(number), number) for number in (*items, *regions)}
-        drawings, empty, merged = [], [], []
+        drawings, empty, merged, partly_open = [], [], [], []
         shared = {number for number, count in Counter(numbers).items() if count > 1}
         faults = {
             _name(region, number): "another has its ROINumber, so its contours are unknown"
@@ -81,6 +82,8 @@ def read_structure_set(path: Path) -> StructureSet:
             kept = sum(len(region.polygons_mm) for region in drawing.regions)
             if kept < len(contours) or any(region.depths for region in drawing.regions):
                 merged.append(name)
+            if any(_kind(item).startswith("OPEN") for item in items[number]):
+                partly_open.append(name)
         return StructureSet(
             drawings=drawings,
             series_uids=referenced_series(dataset),
@@ -88,6 +91,7 @@ def read_structure_set(path: Path) -> StructureSet:
             faults=faults,
             empty=empty,
             merged=merged,
+            partly_open=partly_open,
             overrides=_overrides(dataset, names),
         )
 
@@ -143,9 +147,13 @@ def _decimals(item: Dataset, keyword: str) -> Floats:
     return values
 
 
+def _kind(item: Dataset) -> str:
+    return str(item.get("ContourGeometricType") or "").upper()
+
+
 def _closed_contour(item: Dataset) -> _Contour | None:
     """None for a point, a line, or anything else that encloses no area."""
-    kind = str(item.get("ContourGeometricType") or "").upper()
+    kind = _kind(item)
     if kind.startswith(_OPEN):
         return None
     values_mm, stated = _decimals(item, "ContourData"), _decimals(item, "NumberOfContourPoints")
