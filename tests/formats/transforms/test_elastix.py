@@ -254,3 +254,11 @@ def test_toml_holds_the_same_values(tmp_path):
     ]
     (tmp_path / "t.toml").write_text("\n".join(lines).replace('"true"', "true"))
     assert_moves_like(read(tmp_path / "t.toml"), mapped(read(path)))
+
+
+def test_a_run_may_start_from_the_first_stage_of_another(tmp_path):
+    write_chain(tmp_path / "a", "shift rigid")
+    named = {"InitialTransformParametersFileName": str(tmp_path / "a/TransformParameters.0.txt")}
+    registration = read(write_stage(tmp_path / "b" / "TransformParameters.0.txt", "shift", **named))
+    assert_moves_like(registration, POINTS + 2 * np.array(SHIFT))
+    assert not registration.warnings

@@ -24,7 +24,8 @@ def companion_warnings(chain: Sequence[Link], read: Sequence[Path]) -> Iterator[
     for (folder, prefix), given in runs.items():
         yield from _ants_warnings(folder, prefix, given)
     used = {path.resolve() for path in read}
-    for folder in sorted({path.parent for path in used if NUMBERED.fullmatch(path.name)}):
+    named = {link.path.resolve() for link in chain if link.path}  # -t0 may start from any stage
+    for folder in sorted({path.parent for path in named if NUMBERED.fullmatch(path.name)}):
         stems = {path.stem for path in used if path.parent == folder}
         stages = filter(NUMBERED.fullmatch, _names_in(folder))
         if others := [name for name in stages if Path(name).stem not in stems]:
