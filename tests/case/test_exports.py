@@ -310,3 +310,10 @@ def test_inspect_says_what_is_lacking(export):
         assert said in shown
     (export / "empty").mkdir()
     assert invoke("inspect", export / "empty").exit_code == 2
+
+
+def test_candidates_show_a_dose_type_that_is_not_physical(export):
+    exports.dose(export / "rt/RBE.dcm", scale=1.1, DoseType="EFFECTIVE")
+    shown = invoke("inspect", export).stdout
+    assert "RBE.dcm (RT Dose, PLAN, EFFECTIVE)" in shown
+    assert "RD.dcm (RT Dose, PLAN)" in shown

@@ -21,7 +21,7 @@ class Proposal(NamedTuple):
     @property
     def command(self) -> str:
         """For a POSIX shell."""
-        return shlex.join(["comerc", "remap", *self.words])
+        return shlex.join(["comerc", "remap", "--method", "geometric", *self.words])
 
 
 def proposals(export: Path, items: Sequence[Item]) -> Iterator[Proposal]:

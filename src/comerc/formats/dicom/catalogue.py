@@ -55,6 +55,7 @@ class Item:
     fills_folder: bool = False  # so that a series' reader may be given the folder
     deformable: bool = False
     delivery: Delivery | None = None  # of a dose
+    dose_type: str = ""
     plan: Plan | None = None
 
     def __fspath__(self) -> str:
@@ -73,6 +74,7 @@ class Item:
             words.append("deformable" if self.deformable else "rigid")
         elif self.delivery:
             words.append(str(self.delivery))
+            words += [self.dose_type] * (self.dose_type not in ("", "PHYSICAL"))
         return ", ".join(words)
 
     def includes(self, other: "Item") -> bool:
@@ -182,6 +184,7 @@ def _item(file: File, header: "Dataset") -> Item:
         position=position if modality in SERIES else "",
         deformable="DeformableRegistrationSequence" in header,
         delivery=delivery_of(header) if modality == "RTDOSE" else None,
+        dose_type=text("DoseType").upper(),
         plan=plan_of(header) if modality == "RTPLAN" else None,
     )
 
@@ -205,7 +208,7 @@ def _without_copies(items: Sequence[Item], opener: Opener) -> list[Item]:
     alike = defaultdict(list)
     for item in items:
         alike[item.instances, item.position, item.files[0].size].append(item)
-    kept = []
+    kept: list[Item] = []
     for group in alike.values():
         by_content: dict[bytes, Item] = {}
         for item in sorted(group, key=lambda one: len(one.path.parts)):
