@@ -66,3 +66,23 @@ def test_the_row_on_the_targets_own_ct_needs_no_deformation():
     case = {"dose": builders.image(builders.ramp), "prescription_gy": 30, "ct": TARGET}
     assert "no deformation" not in warnings(case, case | {"ct": TARGET + 5, "push": SHIFT})
     assert "no deformation" in warnings(case, case | {"push": SHIFT})
+
+
+@pytest.mark.parametrize("kinds", [(["PLAN"], ["PLAN"]), (["BEAM", [1, 2]], ["BEAM", [2, 3]])])
+def test_two_doses_that_share_a_plan_or_beam_are_named_unless_they_are_other_days(tmp_path, kinds):
+    one, other = doses(tmp_path, *kinds)
+    assert "counts twice" in warnings(one, other)
+    assert "twice" not in warnings(one | {"weight": 0.5}, other | {"weight": 0.5})
+    assert "twice" not in warnings(one, other | {"push": SHIFT})
+
+
+@pytest.mark.parametrize(
+    ("weights", "fractions", "doubtful"),
+    [([1], 15, False), ([1], 5, True), ([1 / 3], 5, False), ([0.4, 0.6], 15, False)],
+)
+def test_fractions_are_compared_with_the_plans(tmp_path, weights, fractions, doubtful):
+    exports.plan(tmp_path / "RP.dcm")  # 15 fractions
+    row = {"dose": exports.dose(tmp_path / "RD.dcm"), "uniform_density_g_cm3": 1, "course": "A"}
+    cases = [row | {"weight": weight, "fractions": fractions} for weight in weights]
+    said = " ".join(comerc.accumulate(cases, target=TARGET, alpha_beta_gy=3).warnings)
+    assert ("whole RT Plan of 15" in said) == doubtful

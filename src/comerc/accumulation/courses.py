@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from comerc.batch.entries import Entry, listed, places_text
 from comerc.batch.preview import Previews
 from comerc.errors import InputError
+from comerc.formats.dicom.plan import delivery_of
 
 USUAL_PER_FRACTION_GY = (0.5, 20.0)  # at a course's hottest voxel
 
@@ -79,7 +80,25 @@ def course_warnings(courses: Sequence[Course], previews: Previews) -> list[str]:
             f"The EFFECTIVE dose in {places_text(effective)} is taken as Gy(RBE) and converted "
             "like a photon dose. If it is an EQD2 or BED already, the result is wrong."
         )
-    return warnings
+    return [*warnings, *(line for course in courses for line in _against_plan(course, previews))]
+
+
+def _against_plan(course: Course, previews: Previews) -> list[str]:
+    """Where a course is one plan's dose, its weights say how many fractions it holds."""
+    own = [previews[entry] for entry in course.entries]
+    plans = {delivery_of(tags).plans for one in own if (tags := one.identity.dose_tags)}
+    planned, *others = {one.planned_fractions for one in own}
+    scaled = any(entry.options.dose_scale_gy for entry in course.entries)
+    if not planned or others or len(plans) > 1 or scaled:
+        return []
+    weight = sum(entry.weight or 1.0 for entry in course.entries)
+    if abs(weight * planned - course.fractions) < 0.5:
+        return []
+    return [
+        f"In {course}, fractions is {course.fractions}, but the dose is that of a whole RT Plan of "
+        f"{planned}, which at a weight of {weight:.4g} makes {weight * planned:.3g}. EQD2 uses "
+        f"{course.fractions}: check that the weighted dose was given in that many."
+    ]
 
 
 def fraction_warnings(course: Course, highest_gy: float) -> list[str]:

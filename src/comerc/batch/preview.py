@@ -31,6 +31,7 @@ class Preview(Terms):
     file_format: str
     identity: DoseIdentity
     picks: tuple[str, ...]
+    planned_fractions: int | None
     reading_s: float
 
     @property
@@ -88,6 +89,7 @@ def _preview(hand: Hand, entry: Entry) -> Preview | str:
         file_format=case.inputs.dose.file_format,
         identity=case.identity,
         picks=case.picks,
+        planned_fractions=case.planned_fractions,
         reading_s=time.perf_counter() - started_s,
     )
 

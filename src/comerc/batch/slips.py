@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations_with_replacement
 
 from comerc.batch.entries import Entry, places_text
 from comerc.batch.preview import Preview, Previews
@@ -77,7 +78,32 @@ def double_counts(name: str, previews: Previews) -> list[str]:
             f"Check that no beam or fraction counts twice: {finding}. They are added, since their "
             "weights or anatomies differ."
         )
-    return warnings
+    return [*warnings, *_shared_deliveries(previews)]
+
+
+def _shared_deliveries(previews: Previews) -> list[str]:
+    """Two calculations of one plan, or two sums that share a beam, unweighted on one anatomy."""
+    days: dict[tuple[object, str], dict[str, tuple[Entry, Delivery]]] = defaultdict(dict)
+    for entry, preview in previews.items():
+        if (tags := preview.identity.dose_tags) and entry.weight in (None, 1):
+            delivery = delivery_of(tags)
+            for plan in delivery.plans:  # identical rows have a warning of their own
+                days[_day(preview), plan].setdefault(preview.content, (entry, delivery))
+    shared: dict[Entry, None] = {}
+    for rows in days.values():
+        alike = defaultdict(list)
+        for entry, delivery in rows.values():
+            alike[delivery].append(entry)
+        for one, other in combinations_with_replacement(alike, 2):
+            if one.overlaps(other) and (one is not other or len(alike[one]) > 1):
+                shared |= dict.fromkeys(alike[one] + alike[other])
+    if not shared:
+        return []
+    return [
+        f"The doses in {places_text([one for one in previews if one in shared])} are of the same "
+        "plan or beams on the same anatomy, and each is added. If one is a recalculation or a "
+        "copy of another, that dose counts twice."
+    ]
 
 
 def _day(preview: Preview) -> tuple[str | None, str | None]:

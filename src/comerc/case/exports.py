@@ -12,7 +12,7 @@ from typing import Any
 
 from comerc.case.options import Options
 from comerc.case.picking import MAX_LISTED, MODALITIES, Choice, Picker
-from comerc.case.prescription import prescribed
+from comerc.case.prescription import planned_fractions, prescribed
 from comerc.errors import InputError, printable
 from comerc.formats import sources
 from comerc.formats.dicom.catalogue import (
@@ -43,6 +43,7 @@ class Exports:
         self.relabelled = stage.relabelled
         self.picks: list[str] = []  # for the terminal: they name folders, as no certificate may
         self.warnings: list[str] = []
+        self.planned_fractions: int | None = None
         self._stage = stage
         self._catalogues: dict[Path, Catalogue] = {}
         self._taken: dict[Path, str] = {}  # files picked for their suffix alone, and by whom
@@ -71,6 +72,7 @@ class Exports:
         plain["target_masks"] = self.plain_masks(options.target_masks)
         if options.prescription_gy is None:
             plain["prescription_gy"] = self._prescription_gy(picker, plain["dose"], options)
+        self.planned_fractions = planned_fractions(picker)
         return replace(options, **plain)
 
     def picker(self, options: Options) -> Picker:

@@ -31,6 +31,7 @@ class Case:
     nodes_shape: tuple[int, ...]  # of the field as stored; empty for a matrix
     findings: Findings  # so far; a method goes on with a copy
     picks: tuple[str, ...] = ()  # what was taken from folders and ZIPs, in words
+    planned_fractions: int | None = None  # that the dose holds, if its plan was at hand
 
     @property
     def density_description(self) -> str:
@@ -76,9 +77,8 @@ def load_case(options: Options) -> Case:
     else:
         matrix, undefined = np.asarray(stored), np.zeros((0, 0, 0), dtype=np.bool_)
         motion, nodes_shape = Motion(inverse(matrix) if pulls else matrix), ()
-    return Case(
-        options, inputs, matter, motion, undefined, nodes_shape, findings, (*exports.picks,)
-    )
+    picks, fractions = (*exports.picks,), exports.planned_fractions
+    return Case(options, inputs, matter, motion, undefined, nodes_shape, findings, picks, fractions)
 
 
 def _matter(inputs: Inputs, options: Options, findings: Findings) -> Matter:

@@ -29,6 +29,15 @@ def prescribed(picker: Picker, dose: Item | None, scale_gy: float | None) -> tup
     raise InputError(f"--prescription is missing, and {cause}. Give it in Gy, for this very dose.")
 
 
+def planned_fractions(picker: Picker) -> int | None:
+    """Those of the picked dose, if it is a whole plan's and that plan has one fraction group."""
+    dose, plans = picker.picked.get("dose"), picker.plans()
+    if not (dose and dose.delivery and dose.delivery.summation == "PLAN" and len(plans) == 1):
+        return None
+    groups = plans[0].plan.groups if plans[0].plan else ()
+    return groups[0].fractions if len(groups) == 1 else None
+
+
 def _highest_gy(dose: Item, scale_gy: float | None) -> float:
     with open_stage() as stage:
         return float(read_dose(stage.real(dose.files[0]), scale_gy).values.max())

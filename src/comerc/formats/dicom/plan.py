@@ -55,6 +55,18 @@ class Delivery:
         )
         return own_size > its_size
 
+    def overlaps(self, other: "Delivery") -> bool:
+        """Whether both hold all fractions of some plan, fraction group or beam."""
+        if self.is_one_session or other.is_one_session or self.plans.isdisjoint(other.plans):
+            return False
+        if any(
+            one._breadth < 3 and not (one.beams if one._breadth == 1 else one.groups)
+            for one in (self, other)
+        ):
+            return False  # it does not say which part of its plan it is
+        pairs = ((self.groups, other.groups), (self.beams, other.beams))
+        return not any(own and its and own.isdisjoint(its) for own, its in pairs)
+
 
 class Group(NamedTuple):
     """A fraction group."""
