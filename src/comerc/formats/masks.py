@@ -19,6 +19,7 @@ from comerc.space.volume import Provenance, Volume
 
 MAX_LABELS = 500
 _FEW_LABELS = 64
+_ROUNDING = 0.01
 _SEGMENT_NAME = re.compile(r"(Segment(\d+)_)Name")
 _LABEL = re.compile(r'<Label\s[^<>]*?Key="(\d+)"[^<>]*>\s*(?:<!\[CDATA\[(.*?)\]\]>|([^<]*))')
 
@@ -78,13 +79,24 @@ def _read_folder(folder: Path) -> Segmentation:
             f"{folder}: {len(paths)} files in it are MHA, NRRD or NIfTI images. Give a "
             f"folder of 1 to {MAX_LABELS} masks, or an RT Structure Set with --structures."
         )
-    each = [read_segmentation(path, re.sub(r"\.\w+(\.gz)?$", "", path.name)) for path in paths]
+    each, faults = [], {}
+    for path in paths:
+        try:
+            each.append(read_segmentation(path, re.sub(r"\.\w+(\.gz)?$", "", path.name)))
+        except InputError as error:
+            faults[path] = error
+    if not each:
+        raise faults[paths[0]]
+    left_out = (
+        f"Left out of the masks: {str(error).replace(str(path), path.name)}"
+        for path, error in faults.items()
+    )
     files = [path for one in each for path in one.provenance.files]
     return Segmentation(
         masks=[mask for one in each for mask in one.masks],
         empty=[name for one in each for name in one.empty],
         provenance=provenance_of(folder, files),
-        warnings=tuple(warning for one in each for warning in one.warnings),
+        warnings=(*(warning for one in each for warning in one.warnings), *left_out),
     )
 
 
@@ -114,6 +126,16 @@ def _label_table(header: Mapping[str, str]) -> dict[tuple[int, float], str]:
     }
 
 
+def _rounded(image: Volume) -> Volume | None:
+    """Labels or shares that only a file's scale factor, or resampling, has put slightly off."""
+    values = image.values
+    if values.dtype.kind != "f" or values.min() < -_ROUNDING:
+        return None
+    if np.abs(values - (nearest := np.rint(values))).max() <= _ROUNDING:
+        return replace(image, values=nearest)
+    return replace(image, values=values.clip(0, 1)) if values.max() <= 1 + _ROUNDING else None
+
+
 def _masks_in(image: Volume, *, named: bool) -> Iterator[tuple[float, Mask]]:
     """One for a binary or fractional mask, and one a label for a label map. None has a name yet."""
     labels = np.unique(image.values[image.values != 0]).astype(np.float64)
@@ -125,6 +147,9 @@ def _masks_in(image: Volume, *, named: bool) -> Iterator[tuple[float, Mask]]:
         return
     whole = 0 < labels[0] <= labels[-1] < np.inf and (labels == np.round(labels)).all()
     shades = labels.size > _FEW_LABELS and labels[-1] == 255 and not named  # a soft mask in bytes
+    if not whole and (rounded := _rounded(image)):
+        yield from _masks_in(rounded, named=named)
+        return
     if not whole or shades or labels.size > MAX_LABELS:
         raise InputError(
             f"{image.name}: its {labels.size:,} values, from {labels[0]:g} to {labels[-1]:g}, are "
