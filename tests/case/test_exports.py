@@ -6,6 +6,7 @@ import shutil
 import tempfile
 
 import pytest
+from pydicom import dcmread
 
 import comerc
 from batch.cases import contents, invoke
@@ -317,3 +318,13 @@ def test_candidates_show_a_dose_type_that_is_not_physical(export):
     shown = invoke("inspect", export).stdout
     assert "RBE.dcm (RT Dose, PLAN, EFFECTIVE)" in shown
     assert "RD.dcm (RT Dose, PLAN)" in shown
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_the_plans_density_overrides_are_named_once(export, asked):
+    dataset = dcmread(export / "rt/RS.dcm")
+    note = builders.item(ReferencedROINumber=1, MaterialID="Titanium")
+    dataset.RTROIObservationsSequence = [note]
+    dataset.save_as(export / "rt/RS.dcm")
+    result = comerc.remap(export, ct=export, structures=export if asked else None)
+    assert sum("overrides the density of 'PTV'" in one for one in result.warnings) == 1

@@ -401,3 +401,39 @@ def test_an_open_contour_among_closed_ones_is_named(read):
     inputs = read(dataset)
     assert volumes_mm3(inputs) == near({"Cord": 600, "Whole": 900})
     assert any("of 'Cord' are open lines" in one for one in inputs.warnings)
+
+
+@pytest.mark.parametrize(
+    ("levels", "expected"),
+    [
+        ((0, 0, 1 + 1e-7), [1440]),
+        ((-1e-5, 1.00002, 2.99997), [1440, 1440]),
+        ((0, 0.5, 1 + 1e-7), [2160]),
+    ],
+)
+def test_a_mask_that_rounding_has_put_slightly_off_is_read(levels, expected):
+    mask = b.image(lambda p: np.array(levels)[np.digitize(p[..., 0], (-5, -1))])
+    assert list(volumes_mm3(inputs_with(masks={"m": mask})).values()) == near(expected)
+
+
+def test_one_bad_file_in_a_folder_of_masks_is_left_out(tmp_path):
+    b.write(b.image(b.ramp), tmp_path / "dose.mha")
+    with pytest.raises(InputError, match="not a mask"):
+        inputs_with(masks={"all": tmp_path})
+    b.write(b.image(1.0), tmp_path / "body.mha")
+    (tmp_path / "cut.nii").write_bytes(b"x")
+    inputs = inputs_with(masks={"all": tmp_path})
+    assert volumes_mm3(inputs) == near({"body": 5040})
+    said = " ".join(inputs.warnings)
+    assert ("dose.mha" in said, "cut.nii" in said, str(tmp_path) in said) == (True, True, False)
+
+
+def test_a_mask_with_the_grid_of_the_target_alone_is_doubted():
+    other = b.image(1.0, size=(6, 6, 5))
+
+    def doubted(**options):
+        return "--target-mask" in " ".join(inputs_with(push=SHIFT, **options).warnings)
+
+    assert doubted(target=other, masks={"m": other})
+    assert not doubted(target=other, target_masks={"m": other})
+    assert not doubted(target=b.image(0.0), masks={"m": b.image(1.0)})

@@ -5,11 +5,12 @@ A case that names no folder or ZIP and states its prescription passes through un
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from comerc.case.hounsfield import override_warning
 from comerc.case.options import Options
 from comerc.case.picking import MAX_LISTED, MODALITIES, Choice, Picker
 from comerc.case.prescription import planned_fractions, prescribed
@@ -73,7 +74,20 @@ class Exports:
         if options.prescription_gy is None:
             plain["prescription_gy"] = self._prescription_gy(picker, plain["dose"], options)
         self.planned_fractions = planned_fractions(picker)
+        if options.ct is not None:
+            self._note_overrides(picker)
         return replace(options, **plain)
+
+    def _note_overrides(self, picker: Picker) -> None:
+        """The plan's densities matter to the mass, whether or not its structures were asked for."""
+        asked = picker.picked.get("structures")
+        for item in {one.uid: one for one in picker.planning_sets()}.values():
+            if asked is None or asked.uid != item.uid:
+                from comerc.formats.dicom.structure_set import read_overrides
+
+                with suppress(InputError):  # the file is no input, so it cannot stop the run
+                    if found := read_overrides(self._stage.real(item.files[0])):
+                        self.warnings.append(override_warning("The plan's structure set", found))
 
     def picker(self, options: Options) -> Picker:
         """Each option's candidates, of which nothing is picked yet."""

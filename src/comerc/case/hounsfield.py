@@ -89,6 +89,15 @@ def check_ct(ct: Volume, curve: DensityCurve) -> list[str]:
     return [*warnings, *curve.warnings, *_curve_doubts(curve, OFFSET_HU if matched else 0)]
 
 
+def override_warning(owner: str, overrides: list[str]) -> str:
+    """For a structure set whose densities the dose was calculated with, in place of the CT's."""
+    return (
+        f"{owner} overrides the density of {', '.join(overrides)}, and no override is applied to "
+        "the mass. To apply them, give the densities on which the dose was calculated with "
+        "--density."
+    )
+
+
 def _at(curve: DensityCurve, hu: float) -> float:
     return float(curve(np.array(hu)))
 

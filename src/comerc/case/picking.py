@@ -140,7 +140,8 @@ class Picker:
         choice = self.choices.get(role)
         return choice.only if choice and choice.given != beside.given else None
 
-    def _planning_sets(self) -> list[Item]:
+    def planning_sets(self) -> list[Item]:
+        """The structure sets that the dose or its plan names."""
         referrers = [*self.plans(), *filter(None, [self.picked.get("dose")])]
         sets = (one for one in self.known if one.modality == "RTSTRUCT")
         return [one for one in sets if any(referrer.names(one) for referrer in referrers)]
@@ -188,7 +189,7 @@ class Picker:
         )
 
     def _is_planning_ct(self, ct: Item) -> bool:
-        referrers = [*self._planning_sets(), *filter(None, [self.picked.get("dose")])]
+        referrers = [*self.planning_sets(), *filter(None, [self.picked.get("dose")])]
         return any(one.names(ct) for one in referrers)
 
     def _ct(self, choice: Choice) -> Choice:
@@ -204,7 +205,7 @@ class Picker:
         if self.moves and (target := self._named_alone("target", choice)):
             choice = choice.prefer(lambda one: not _same(one, target), "not the target")
         sought = several or choice.given in (one.given for one in self._others("ct"))
-        elsewhere = any(one.references for one in self._planning_sets())
+        elsewhere = any(one.references for one in self.planning_sets())
         if sought and elsewhere and not any(map(self._is_planning_ct, choice.items)):
             warning = (
                 "The dose's plan was made on a series that is not among those given for --ct. "
@@ -298,7 +299,7 @@ class Picker:
         if self._frame_uid:
             reason = "in the dose's or the target's frame of reference"
             choice = choice.require(_in_frames(frames), reason, "Give a set that was drawn there.")
-        planning = {one.uid for one in self._planning_sets()}
+        planning = {one.uid for one in self.planning_sets()}
         choice = choice.prefer(
             lambda one: one.uid in planning, "the set that the dose's plan names"
         )

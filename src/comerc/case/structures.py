@@ -5,12 +5,16 @@ from dataclasses import dataclass, field, replace
 from itertools import count, pairwise
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from comerc.case.exports import open_exports
+from comerc.case.hounsfield import override_warning
 from comerc.case.options import Options
 from comerc.errors import InputError
 from comerc.formats import sources
 from comerc.formats.masks import read_segmentation
 from comerc.formats.sources import FilePath, ImageSource
+from comerc.space.geometry import Geometry
 from comerc.space.slabs import stack
 from comerc.space.structures import Contours, Structure
 from comerc.space.volume import Provenance, Volume
@@ -121,6 +125,11 @@ def _read(
             found.provenance[f"{role}_{number}"] = read.provenance
             found.structures += [replace(mask, on_target=on_target) for mask in read.masks]
             found.warnings += read.warnings
+            if not on_target and read.masks and _fits_only_target(read.masks[0].geometry, sides):
+                found.warnings.append(
+                    f"The mask {name!r} has the target's grid, but is taken as drawn on the dose's "
+                    "anatomy. If it was drawn on the target, give it with --target-mask."
+                )
             if read.empty:
                 found.warnings.append(f"Left out, as their masks are empty: {_listed(read.empty)}.")
                 found.refusals.append(
@@ -132,6 +141,16 @@ def _read(
     return StructureInputs(
         structures=distinct, provenance=found.provenance, warnings=tuple(found.warnings)
     )
+
+
+def _fits_only_target(mask: Geometry, sides: list[_Side]) -> bool:
+    fitting = [
+        side.is_target
+        for side in sides
+        if (own := side.image.geometry).grid.shape == mask.grid.shape
+        and np.allclose(own.corners_lps_mm(), mask.corners_lps_mm(), rtol=0, atol=0.01)
+    ]
+    return len(sides) > 1 and fitting == [True]
 
 
 def _add_structure_set(source: FilePath, sides: list[_Side], found: _Found) -> None:
@@ -152,6 +171,8 @@ def _add_structure_set(source: FilePath, sides: list[_Side], found: _Found) -> N
             names = _listed(drawing.name for drawing in drawings)
             found.warnings.append(f"Left out: {names}, whose {cause}.")
             wanted = "the target" if sides[0].is_target else "the dose's own CT, or on the target"
+            if not sides[-1].frame_uid:
+                wanted += ", which must then be DICOM to show its frame"
             found.refusals.append(f"{path}: its {cause}. Give the structures drawn on {wanted}.")
             continue
         series_uid = side.image.series_uid
@@ -221,11 +242,7 @@ def _remarks(read: "StructureSet") -> list[str]:
             "counts once: only a contour that lies within another is a hole."
         )
     if read.overrides:
-        remarks.append(
-            f"The structure set overrides the density of {', '.join(read.overrides)}, and no "
-            "override is applied to the mass. To apply them, give the densities on which the dose "
-            "was calculated with --density."
-        )
+        remarks.append(override_warning("The structure set", read.overrides))
     return remarks
 
 

@@ -96,6 +96,15 @@ def read_structure_set(path: Path) -> StructureSet:
         )
 
 
+def read_overrides(path: Path) -> list[str]:
+    """The density overrides alone. No contour is examined."""
+    with reading(path, "an RT Structure Set"):
+        dataset = dicom.open_dataset(path)
+        listed = dataset.get("StructureSetROISequence") or []
+        regions = {_number(region, "ROINumber"): region for region in listed}
+        return _overrides(dataset, {number: _name(one, number) for number, one in regions.items()})
+
+
 def referenced_series(dataset: Dataset) -> frozenset[str]:
     """The series that a structure set names as its images."""
     return frozenset(
