@@ -409,3 +409,14 @@ def test_no_damage_to_compressed_voxels_goes_unnoticed(tmp_path, name):
 def test_no_more_is_decompressed_than_the_header_announces(tmp_path):
     with pytest.raises(InputError, match="more values than its header says"):
         read_dose(nrrd(tmp_path, {"encoding": "gzip"}, gzip.compress(bytes(3_000_000))), None)
+
+
+@pytest.mark.parametrize("stated", [b"6 6 5", b"7 4 5"])
+def test_a_size_that_would_scramble_the_voxels_is_refused(tmp_path, stated):
+    path = b.write(b.image(b.ramp), tmp_path / "dose.mha")
+    whole = path.read_bytes()
+    path.write_bytes(whole.replace(b"7 6 5", stated))
+    with pytest.raises(InputError, match="would scramble"):
+        read_dose(path, None)
+    path.write_bytes(whole.replace(b"7 6 5", b"7 6 4"))
+    assert "42 more value(s)" in read_dose(path, None).warnings[0]

@@ -1,6 +1,7 @@
 """MetaImage, NRRD and NIfTI files, and images in memory."""
 
 import hashlib
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -111,6 +112,7 @@ def _load(path: Path, file_format: str, stored: StoredImage) -> Volume:
         )
     values, surplus = read_voxels(stored.voxels)
     if surplus:
+        _refuse_scrambled(path, stored, surplus)
         remarks.append(
             f"it holds {surplus:,} more value(s) than its header says. The last were not read. "
             "Check the header's size, type and offset."
@@ -194,6 +196,18 @@ def image_bytes(
         if not _holds(path, file_format, picture):  # ITK does not always notice a full disk
             raise no_temporary_room("an image did not read back as it was written")
         return path.read_bytes()
+
+
+def _refuse_scrambled(path: Path, stored: StoredImage, surplus: int) -> None:
+    """Surplus slices or padding leave the rest in place. Longer rows or columns do not."""
+    *faster, slowest = stored.voxels.shape
+    count = math.prod(stored.voxels.shape)
+    longer_rows = any(size > 1 and surplus % (count // size) == 0 for size in faster)
+    if longer_rows and surplus % (count // slowest):
+        raise InputError(
+            f"{path}: it holds {count + surplus:,} values where its header says {count:,}, as if "
+            "its size were wrong, which would scramble it. Correct the header, or export it again."
+        )
 
 
 def _holds(path: Path, file_format: str, picture: sitk.Image) -> bool:
