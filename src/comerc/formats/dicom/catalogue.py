@@ -191,10 +191,10 @@ def _item(file: File, header: "Dataset") -> Item:
 
 def _named_uids(dataset: "Dataset") -> Iterator[tuple[str, str]]:
     """The frames, series and instances named within its sequences, at any depth."""
-    from pydicom.datadict import DicomDictionary
+    from pydicom.datadict import dictionary_has_tag, get_entry
 
-    for tag in list(dataset.keys()):
-        representation, *_, keyword = DicomDictionary.get(tag, ("", ""))
+    for tag in list(filter(dictionary_has_tag, dataset.keys())):
+        representation, *_, keyword = get_entry(tag)
         if representation == "SQ" and keyword not in _UNSEARCHED:
             for inner in dataset[tag].value or ():
                 yield from (
