@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ def recompute_lines() -> Iterator[str]:
 
 
 def startup_lines() -> Iterator[str]:
-    """``comerc --help`` against a bare import of Click, in turns."""
+    """``comerc --help`` and a tiny remapping, each in turns with the bare imports that it needs."""
     pairs = [
         (measure(*COMERC, "--help").wall_s, measure(sys.executable, "-c", "import click").wall_s)
         for _ in range(15)
@@ -59,6 +60,16 @@ def startup_lines() -> Iterator[str]:
     yield (
         f"`comerc --help` takes {1000 * ours_s:.0f} ms, {ours_s / bare_s:.2f} times "
         '`python -c "import click"`.'
+    )
+    bare = (sys.executable, "-c", "import numba, SimpleITK")
+    with _waves(8) as folder:
+        pairs = [
+            (_remap_waves(folder, "geometric").wall_s, measure(*bare).wall_s) for _ in range(15)
+        ]
+    ours_s, bare_s = map(statistics.median, zip(*pairs, strict=True))
+    yield (
+        f"A geometric remapping of 512 voxels takes {ours_s:.2f} s, {ours_s / bare_s:.2f} times "
+        f'`python -c "{bare[2]}"`.'
     )
 
 
@@ -79,42 +90,33 @@ def _write_waves(folder: Path, side: int) -> None:
         sitk.WriteImage(image, str(folder / f"{name}.mha"))
 
 
-def _remap_waves(side: int) -> Usage:
+def _remap_waves(folder: Path, method: str) -> Usage:
+    files = ["--dose", "dose.mha", "--ct", "ct.mha", "--push", "field.mha", "--target", "ct.mha"]
+    work = ["--method", method, "--prescription", 60, "--no-report", "--overwrite", "--out", "out"]
+    level_8 = ["--levels", 8, "--tolerance", "max_abs=60"] if method == "sampled" else []
+    return measure(*COMERC, "remap", *files, *work, *level_8, folder=folder)
+
+
+@contextmanager
+def _waves(side: int) -> Iterator[Path]:
     from concurrent.futures import ProcessPoolExecutor
 
     with tempfile.TemporaryDirectory() as name:
         with ProcessPoolExecutor(1) as pool:  # a child's peak memory starts from its parent's
             pool.submit(_write_waves, Path(name), side).result()
-        files = [
-            "--dose",
-            "dose.mha",
-            "--ct",
-            "ct.mha",
-            "--push",
-            "field.mha",
-            "--target",
-            "ct.mha",
-        ]
-        work = ["--levels", 8, "--prescription", 60, "--tolerance", "max_abs=60", "--out", "out"]
-        return measure(*COMERC, "remap", *files, *work, folder=Path(name))
+        yield Path(name)
 
 
 def growth_lines() -> Iterator[str]:
-    """The whole of ``comerc remap`` through level 8: its fixed cost, then two tenfold steps."""
-    # Imported late, because a child's peak memory starts from its parent's.
-    from comerc.case.checks import installed_memory_bytes
-
-    _remap_waves(8)  # compiles the kernels
-    yield "| Voxels | Time (s) | Peak memory (MiB) |\n|---|---|---|"
-    fixed = _remap_waves(8)
-    yield f"| {8**3} | {fixed.wall_s:.1f} | {fixed.peak_mib:.0f} |"
-    memory_gib = installed_memory_bytes() / 2**30
-    before = None
-    for side in (59, 127, 271) if memory_gib >= 12 else (59, 127):  # 271 cubed takes 7 GiB
-        usage = _remap_waves(side)
-        time_s, peak_mib = f"{usage.wall_s:.1f}", f"{usage.peak_mib:,.0f}"
-        if before:
-            time_s += f" ({usage.wall_s / before.wall_s:.1f} times)"
-            peak_mib += f" ({usage.peak_mib / before.peak_mib:.1f} times)"
-        yield f"| {side**3:,} | {time_s} | {peak_mib} |"
-        before = usage
+    """The whole of ``comerc remap`` by each method: its fixed cost, then two tenfold steps."""
+    memory_gib = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    yield "| Voxels | Geometric (s) | Its peak (MiB) | Sampled, level 8 (s) | Its peak (MiB) |"
+    yield "|---|---|---|---|---|"
+    for side in (8, 59, 127, 271) if memory_gib >= 12 else (8, 59, 127):  # 271 cubed takes 7 GiB
+        cells = []
+        with _waves(side) as folder:
+            for method in ("geometric", "sampled"):
+                for _ in range(2 if side == 8 else 1):  # the very first run compiles the kernels
+                    usage = _remap_waves(folder, method)
+                cells += [f"{usage.wall_s:.1f}", f"{usage.peak_mib:,.0f}"]
+        yield f"| {side**3:,} | {' | '.join(cells)} |"

@@ -108,6 +108,17 @@ def _load_without_compiler(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
     return True
 
 
+def is_compiled(function: Callable[..., Any]) -> bool:
+    """Whether the cache has this kernel, so that its first call will be quick."""
+    folder = _folder_of(getattr(function, "__wrapped__", function))
+    return bool(folder and any(folder.rglob(f"*.{function.__name__}-*.nbc")))
+
+
+def _folder_of(function: Callable[..., Any]) -> Path | None:
+    called = [one.py_func for one in function.__globals__.values() if hasattr(one, "py_func")]
+    return cache_folder(*{Path(one.__code__.co_filename).parent for one in (function, *called)})
+
+
 def _variant(argument: object) -> str:
     return (
         "n" if argument is None else f"r{argument.nbytes}" if isinstance(argument, np.void) else "v"
@@ -133,10 +144,7 @@ class Compiler:
 
     def _cached(self, function: Callable[..., Any], variant: str) -> Any:
         """A dispatcher that is cached in a folder of its own, or not at all."""
-        called = [one.py_func for one in function.__globals__.values() if hasattr(one, "py_func")]
-        if folder := cache_folder(
-            *{Path(one.__code__.co_filename).parent for one in (function, *called)}
-        ):
+        if folder := _folder_of(function):
             dispatcher = numba.njit(nogil=True, **self._options)(function)
             setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder / variant)
             try:

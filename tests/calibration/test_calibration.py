@@ -258,7 +258,7 @@ def test_only_a_calibration_is_replaced_and_only_when_asked(population):
         (lambda d: d["settings"].update(min_mask_cells=5), "multiplier is for min_mask_cells"),
         (lambda d: d["settings"].update(levels=[16, 8]), "ladder or reference is invalid"),
         (lambda d: d["settings"].update(levels=[8]), "do not follow from its cases"),
-        (lambda d: d.update(format_version=2), "format version is 2"),
+        (lambda d: d.update(format_version=3), "format version is 3"),
         (lambda d: d.pop("scores"), "'scores' is a required property"),
         (lambda d: d.update(multiplier=math.nan), "it is no calibration"),
     ],

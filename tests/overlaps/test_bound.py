@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.stats import qmc
 
 from comerc.overlaps import summing, transport
+from comerc.overlaps.threads import Threads
+from comerc.space.displacement import PushField
 from comerc_frozen.grid import Grid
-from overlaps.scenes import affine, along_x, broken_lines, faults, refined, sheared, tilted
+from overlaps.scenes import Scene, affine, along_x, broken_lines, faults, refined, sheared, tilted
 
 both_ways = pytest.mark.parametrize("pulls", [False, True], ids=["push", "pull"])
 LINES = {
@@ -100,3 +103,46 @@ def test_a_pull_that_skips_a_source_voxel_at_first_still_carries_its_mass():
     )
     claimed_mm3 = overlaps.source.crop(overlaps.claims()[:, summing.CLAIMED])
     assert (claimed_mm3 == 0).any()
+
+
+def test_a_piece_that_is_flat_at_its_corners_and_bulges_between():
+    """Its parallelepiped is 1e-15 mm thick, while its reach is millimetres."""
+    source, target = (
+        Grid.even((0, 0, 0), (2, 2, 2), (1, 1, 1)),
+        Grid.even((-3, -1.3, -1.1), (1.1, 1.5, 1.5), (6, 3, 3)),
+    )
+    values_mm = np.zeros((3, 3, 3, 3))
+    values_mm[0] = -np.arange(3.0)[:, None, None] * (1 - 1e-15) + 1e-16 * np.arange(3)[:, None]
+    values_mm[0, 1, 1, 1] += 1.5
+    turn = np.eye(4)
+    turn[1:3, 1:3] = [[0.8, 0.6], [-0.3, 0.9]]
+    field = PushField(base=turn, to_node=np.eye(4), displacement_mm=values_mm)
+    points_mm = 2 * qmc.Sobol(3, rng=0).random_base2(16).T
+    shares = (
+        np.bincount(target.locate(field(points_mm)), minlength=target.size + 1)[None, :-1] / 2**16
+    )
+    holds(Scene(source, target, field, False, shares, seed=0, noise=0.003))
+
+
+def test_one_wild_node_far_from_the_dose_costs_a_pull_nothing():
+    moves_mm, found = np.full(60, 0.3), []
+    for wild_mm in (0.3, 5000.0):
+        moves_mm[50] = wild_mm
+        overlaps = holds(along_x(moves_mm, (4, 2), (4, 2), pulls=True))
+        found.append(overlaps.walked.size)
+        assert overlaps.target.crop(overlaps.estimate().bound_gy).max() < 0.05
+    assert found[0] == found[1]
+
+
+def test_a_voxel_may_reach_as_many_cells_as_a_workspace_holds():
+    cells = (1 << 15) - 2
+    source, target = (
+        Grid.even((0.5, 1, 1), (cells - 1, 1, 1), (1, 1, 1)),
+        Grid.even((0, 0, 0), (1, 3, 3), (cells, 1, 1)),
+    )
+    shares = np.r_[0.5, np.ones(cells - 2), 0.5] / (cells - 1)
+    overlaps = Scene(source, target, np.eye(4), False, shares[None], seed=0).overlaps()
+    np.testing.assert_allclose(overlaps.blocks[0].shares, shares, rtol=1e-9)
+    assert all(
+        Threads(1).workspace(cells + more).spans.shape[1] > cells + more + 1 for more in range(40)
+    )

@@ -47,7 +47,7 @@ class _Overlap(NamedTuple):
 
 
 def _overlap(dose: Axis, image: Axis) -> _Overlap:
-    edges_mm = np.union1d(dose.edges_mm, image.edges_mm)
+    edges_mm = np.array(sorted({*dose.edges_mm.tolist(), *image.edges_mm.tolist()}))
     middles_mm = (edges_mm[:-1] + edges_mm[1:]) / 2
     rows, columns = (axis.cell_number(middles_mm).astype(np.int64) for axis in (dose, image))
     both = (rows >= 0) & (rows < dose.cells) & (columns >= 0) & (columns < image.cells)

@@ -1,5 +1,7 @@
 """The ``comerc`` command. A subcommand's module is imported only when it runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -115,3 +117,6 @@ def main() -> None:
 
     Exit status: 0 done, 1 a check failed, 2 bad input or could not check, 3 ABSTAIN.
     """
+    # Numba and ITK import a great many objects, which need no collecting: not then, nor at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

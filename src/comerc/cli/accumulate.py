@@ -113,12 +113,18 @@ def _parts_table(parts: list["Document"]) -> list[str]:
         release = f"release at {own['level']}" if own.get("level") else "release"
         action = release if own.get("action") == "release" else "ABSTAIN"
         energy = "" if share is None else f"{share:.1%}"
-        bound = f"{own['bounds_gy']['max_abs']:.3g} Gy" if own.get("bounds_gy") else ""
+        bound = f"{_max_abs_text(own)} Gy" if own.get("bounds_gy") else ""
         lines.append(
             f"{part['number']:<4}{action if own else 'not remapped':>14}{part['weight']:>9.4g}"
             f"{energy:>8}{bound:>15}  {printable(part['name'])}"
         )
     return lines
+
+
+def _max_abs_text(certificate: "Document") -> str:
+    from comerc.cli.remap_summary import bound_text
+
+    return bound_text(certificate["bounds_gy"]["max_abs"], certificate["guarantee"] == "proved")
 
 
 def _assumptions(certificate: "Document") -> list[str]:
@@ -141,8 +147,8 @@ def _release_text(certificate: "Document") -> str:
     if bounds_gy:
         text = (
             f"RELEASE. The sum reaches {result['max_dose_gy']:.4g} {unit}. Its max_abs bound is "
-            f"{bounds_gy['max_abs']:.3g} Gy, in the {result['eligible_voxels']:,} voxels that are "
-            "eligible in every part."
+            f"{_max_abs_text(certificate)} Gy, in the {result['eligible_voxels']:,} voxels "
+            "that are eligible in every part."
         )
     elif certificate["guarantee"] == "proved":
         text = "RELEASE of every part. No voxel is eligible in all of them: see the bound's image."

@@ -93,7 +93,7 @@ def _commands(export: Path, items: Sequence["Item"]) -> Iterator[str]:
     found = list(islice(proposals(export, items), MAX_COMMANDS + 1))
     if not found:
         yield "\nThere is no RT Dose to remap. Give one with --dose, and this to other options."
-    folders = ("remapped" + f"-{number}" * (number > 1) for number in count(1))
+    folders = ("out/remapped" + f"-{number}" * (number > 1) for number in count(1))
     free = (name for name in folders if not os.path.lexists(name))
     for index, proposal in enumerate(found[:MAX_COMMANDS]):
         yield from ("", "Or:" if index else "To remap:", f"  {proposal.command} --out {next(free)}")

@@ -7,6 +7,7 @@ import click
 
 from comerc.case.checks import percent
 from comerc.cli.structure_table import structure_lines
+from comerc.dosimetry.wording import ends_text
 from comerc.methods.outcome import Job, OnNote
 from comerc.remapping.outputs import CERTIFICATE, REPORT
 from comerc.space.geometry import Geometry
@@ -54,6 +55,11 @@ def print_warnings(warnings: Iterable[str], say: OnNote) -> None:
         say(f"Warning: {warning}")
 
 
+def bound_text(bound_gy: float, proved: bool) -> str:
+    """To three digits. A proved bound is rounded up, so that it stays one."""
+    return ends_text((bound_gy, bound_gy), 3)[1] if proved else f"{bound_gy:.3g}"
+
+
 def _bounds_table(certificate: Document) -> list[str]:
     columns = {"tolerance": certificate["settings"]["tolerances_gy"]}
     columns |= {f"bound at {one['level']}": one["bounds_gy"] for one in certificate["levels"]}
@@ -67,7 +73,10 @@ def _bounds_table(certificate: Document) -> list[str]:
         + "".join(f"{name:>13}" for name in columns)
     ]
     for endpoint in ENDPOINTS:
-        cells = "".join(f"{column[endpoint]:>13.3g}" for column in columns.values())
+        cells = "".join(
+            f"{bound_text(column[endpoint], name == 'proved bound'):>13}"
+            for name, column in columns.items()
+        )
         lines.append(f"{endpoint:<22}{cells}")
     return lines
 
@@ -98,10 +107,10 @@ def verdict_lines(
         reasons = certificate["reasons"]
         lines = ["ABSTAIN: no dose was written.", *(f"  {one['message']}" for one in reasons)]
         lines += dict.fromkeys(f"  What to try: {one['remedy']}" for one in reasons)
+    if certificate["action"] == "release" or certificate["guarantee"] != "proved":
+        lines += [f"guarantee: {certificate['guarantee']}"]
+        lines += [f"  {certificate[key]}" for key in ("guarantee_statement", "scope")]
     return [
         *lines,
-        f"guarantee: {certificate['guarantee']}",
-        f"  {certificate['guarantee_statement']}",
-        f"  {certificate['scope']}",
         f"Wrote to {out}: {', '.join([*certificate['outputs'], CERTIFICATE, *[REPORT] * report])}",
     ]

@@ -105,7 +105,9 @@ def checked(outcome: Outcome, how: Running) -> Outcome:
         return replace(outcome, reasons=(*outcome.reasons, empty_mask(error)))
     errors_gy = least_gy = truth.standard.errors_gy(field)
     if job.guarantee.kind == "proved":  # such a dose may be nearer to the truth than its reference
-        least_gy = PerEndpoint(*(a - b for a, b in zip(errors_gy, truth.within_gy, strict=True)))
+        least_gy = PerEndpoint(
+            *(max(a - b, 0.0) for a, b in zip(errors_gy, truth.within_gy, strict=True))
+        )
     if truth.failure:
         message = f"The reference {truth.failure[0]}, so the check confirms nothing."
         reasons, warnings = [Reason(code="reference", message=message, remedy=truth.failure[1])], []

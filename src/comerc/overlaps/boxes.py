@@ -57,3 +57,14 @@ def split(work: Workspace, top: int, at_mm: Vector) -> int:
     for part in range(8):
         work.depths[at(top + part)] = depth
     return top + 7
+
+
+@helper
+def split_at_nodes(work: Workspace, motion: Map, top: int) -> int:
+    """Split the placed box at the top of the stack, at node planes where it has any."""
+    middle, half = box_on_stack(work, top)
+    x, y = (
+        dividing_mm(work, motion, 0, middle[0], half[0]),
+        dividing_mm(work, motion, 1, middle[1], half[1]),
+    )
+    return split(work, top, (x, y, dividing_mm(work, motion, 2, middle[2], half[2])))

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from comerc.overlaps.cutting import counts
 from comerc.overlaps.enclosing import cut_rounding
 from comerc.overlaps.field import jacobian_in, mapped_edges, slopes_in
 from comerc.overlaps.linearise import in_one_cell, surely_unfolded
 from comerc.overlaps.workspace import (
+    SIZE_BIAS,
     Map,
     Vector,
     Workspace,
@@ -18,6 +21,7 @@ from comerc.overlaps.workspace import (
 )
 from comerc_frozen.stable import Floats
 
+_POWERS = 2.0 ** (np.arange(256) - SIZE_BIAS)
 JACOBIAN_ROUNDING = 2.0**-44  # of the peak Jacobian
 
 
@@ -95,7 +99,7 @@ def mean_jacobian(work: Workspace, motion: Map) -> float:
 
 
 @helper
-def _jacobian_range(work: Workspace, motion: Map) -> tuple[float, float]:
+def jacobian_range(work: Workspace, motion: Map, peak: float) -> tuple[float, float]:
     """Bounds on the Jacobian in the piece, from the edges of its part of each field cell."""
     cells, values, per_node_mm = work.node_cells, motion.displacement_mm, motion.per_node_mm
     low, high = math.inf, -math.inf
@@ -114,7 +118,7 @@ def _jacobian_range(work: Workspace, motion: Map) -> tuple[float, float]:
                         for r in (a[2], b[2], c[2], d[2]):
                             jacobian = motion.per_mm3 * triple_product(r, p, q)
                             low, high = min(low, jacobian), max(high, jacobian)
-    rounding = JACOBIAN_ROUNDING * motion.peak_jacobian
+    rounding = JACOBIAN_ROUNDING * peak
     return low - rounding, high + rounding
 
 
@@ -138,6 +142,17 @@ def _sweep(work: Workspace) -> None:
 
 
 @inlined
+def peak_jacobian(work: Workspace, motion: Map) -> float:
+    """No |Jacobian| in or beside the piece is greater."""
+    cells, size = work.node_cells, 0
+    for i in range(cells[0, 0] + 1, cells[0, 1] + 2):
+        for j in range(cells[1, 0] + 1, cells[1, 1] + 2):
+            for k in range(cells[2, 0] + 1, cells[2, 1] + 2):
+                size = max(size, int(motion.sizes[at(i), at(j), at(k)]))
+    return float(_POWERS[at(size)])
+
+
+@inlined
 def _sliver_share(work: Workspace, motion: Map) -> float:
     """Of the piece, what may lie outside its box of nodes."""
     share, linear = 0.0, work.node_linear
@@ -153,18 +168,17 @@ def claim(
 ) -> tuple[float, float, float, float, float]:
     """The arguments of ``deposit`` for the piece in hand, and the most that it claims folded."""
     _sweep(work)
-    linear, low, high = determinant(work.linear_mm), 0.0, motion.peak_jacobian
+    peak = peak_jacobian(work, motion)
+    linear, low, high = determinant(work.linear_mm), 0.0, peak
     if linear < 0 or not surely_unfolded(work, motion):
-        low, high = _jacobian_range(work, motion)
+        low, high = jacobian_range(work, motion, peak)
     # A Jacobian of the other sign than the linear part's is cut as a loss, and is truly a gain.
     opposed_mm3 = max(-low if linear > 0 else high, 0.0) * volume_mm3
     amount_mm3, per_band, (nx, ny, nz) = 8 * abs(linear), 1.0, counts(work)
     if nx * ny * nz == 1 and in_one_cell(work):
         amount_mm3 = max(math.copysign(volume_mm3, linear) * mean_jacobian(work, motion), 0.0)
         per_band = 0.0
-    sliver_mm3 = (
-        motion.peak_jacobian * volume_mm3 * (_sliver_share(work, motion) + JACOBIAN_ROUNDING)
-    )
+    sliver_mm3 = peak * volume_mm3 * (_sliver_share(work, motion) + JACOBIAN_ROUNDING)
     rounding_mm3 = 8 * abs(linear) * cut_rounding(work, box_share) + 2 * sliver_mm3
     return (
         amount_mm3,

@@ -1,5 +1,7 @@
 """Step 2: the share of a parallelepiped in each cell that it reaches."""
 
+import math
+
 from comerc.overlaps.workspace import Workspace, at, determinant, helper, inlined
 from comerc_frozen.stable import Floats
 
@@ -96,6 +98,8 @@ def _slice(
 
     Rows ``spare`` to ``spare + 2`` are this axis's own.
     """
+    if plane_mm == math.inf:
+        return row, corners, row, 0
     low = high = polygons[at(row), 0, axis]
     for corner in range(1, corners):
         position = polygons[at(row), at(corner), axis]
@@ -182,14 +186,16 @@ def cut(work: Workspace) -> None:
                 polygons[0, 0, axis], polygons[0, 1, axis] = middle - u - v, middle + u - v
                 polygons[0, 2, axis], polygons[0, 3, axis] = middle + u + v, middle - u + v
             cut_face(work, 4)
-    close_faces(work, 1 / (8 * determinant(a)))
+    close_faces(work, extent_mm(work, 0), 1 / (8 * determinant(a)))
 
 
 @inlined
-def close_faces(work: Workspace, scale: float) -> None:
-    """From a closed surface's integrals to the volumes inside it, by the divergence theorem."""
+def close_faces(work: Workspace, extent: float, scale: float) -> None:
+    """From a closed surface's integrals to the volumes inside it, by the divergence theorem.
+
+    ``extent`` is how far the surface reaches in x. No lever is longer, lest it magnify rounding.
+    """
     (nx, ny, nz), volumes, areas = counts(work), work.volumes, work.areas
-    extent = extent_mm(work, 0) + work.residual_mm[0]
     for column in range(ny * nz):
         beyond, upper_mm = 0.0, 0.0
         for i in range(nx - 1, -1, -1):

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from comerc.overlaps.survey import Jacobians, map_points, survey_field
+from comerc.overlaps.survey import Jacobians, bound_preimage, map_points, survey_field
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.workspace import Lattice, Map, lattice_of
-from comerc.space.displacement import PushField
+from comerc.space.displacement import PushField, apply_affine, preimage_mm
+from comerc.space.geometry import inverse
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
 
@@ -19,6 +20,17 @@ Window = tuple[slice, ...]  # where a grid's own cells lie in a wider lattice
 def ends_mm(grid: Grid) -> Floats:
     """The first and last edge of each axis, shape (3, 2)."""
     return np.array([axis.edges_mm[[0, -1]] for axis in grid.axes])
+
+
+def pulled_from_mm(field: PushField, box_mm: Floats) -> Floats:
+    """As ``preimage_mm``, but cell by cell, so that one wild node does not widen it everywhere."""
+    to_node, nodes = field.to_node @ inverse(field.base), np.tile([np.inf, -np.inf], (3, 1))
+    bound_preimage(_bare(field).displacement_mm, to_node[:3].copy(), box_mm, nodes)
+    corners_mm = apply_affine(inverse(field.to_node), np.reshape(np.meshgrid(*nodes), (3, 8)))
+    low_mm, high_mm = preimage_mm(field, box_mm).T
+    return np.column_stack(
+        [np.maximum(corners_mm.min(axis=1), low_mm), np.minimum(corners_mm.max(axis=1), high_mm)]
+    )
 
 
 def unbounded(grid: Grid) -> tuple[Lattice, Window]:
@@ -64,12 +76,12 @@ def _bare(mapping: Floats | PushField, pulls: bool = False) -> Map:
             [[math.fsum(row * back) for back in from_node.T] for row in base[:, :3]]
         ),
         per_mm3=per_mm3,
+        sizes=np.zeros((0, 0, 0), dtype=np.uint8),
         pulls=pulls,
         bent=bent,
         aligned=bent and bool((sizes[:, 1] <= 1e-15 * sizes[:, 2]).all()),
         slack_nodes=0.0,
         slack_mm=0.0,
-        peak_jacobian=0.0,
     )
 
 
@@ -87,15 +99,20 @@ def encode(
     motion = _bare(mapping, pulls)
     values_mm, base, to_node = motion.displacement_mm, motion.base, motion.to_node
     shape = tuple(nodes + 1 for nodes in values_mm.shape[1:])
-    unfolded, found = np.empty(shape, np.uint8), Jacobians(*np.empty((2, *shape), np.float32))
+    unfolded, sizes = np.empty((2, *shape), np.uint8)
+    found = Jacobians(*np.empty((2, *shape), np.float32))
     per_node_mm, per_mm3 = motion.per_node_mm, motion.per_mm3
     lengths_mm = threads.over(
         shape[0],
         lambda first, end: survey_field(
-            values_mm, per_node_mm, per_mm3, first, end, unfolded, found
+            values_mm, per_node_mm, per_mm3, first, end, unfolded, sizes, found
         ),
         least=8,
     )
+    for axis in range(3):  # each cell takes the greatest of its neighbours'
+        along = np.moveaxis(sizes, axis, 0)
+        along[1:] = np.maximum(along[1:], along[:-1])
+        along[:-1] = np.maximum(along[1:], along[:-1])
     longest_mm = _power_above(max(lengths_mm))
     # In any frame, no coordinate is longer than the point's distance from the origin.
     far_mm = math.hypot(*(np.abs(row[np.isfinite(row)]).max() for row in walked.edges_mm))
@@ -108,9 +125,9 @@ def encode(
     peak_mm = max(float(values_mm.max()), -float(values_mm.min()))
     return motion._replace(
         unfolded=unfolded,
+        sizes=sizes,
         slack_nodes=slack_nodes,
         slack_mm=SLACK * _power_above(largest(base) + peak_mm) + 16 * slack_nodes * steepest_mm,
-        peak_jacobian=_power_above(abs(per_mm3)) * longest_mm**3,
     ), found
 
 

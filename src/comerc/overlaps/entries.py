@@ -10,6 +10,7 @@ from comerc.overlaps.enclosing import doubt
 from comerc.overlaps.workspace import (
     MAX_REACH,
     MAX_REACH_ALONG,
+    PADDING,
     Bytes,
     Lattice,
     Singles,
@@ -50,6 +51,7 @@ class Prices(NamedTuple):
     per_g_gy: Floats  # of the target
     raised: Bytes  # of the target: 1 where the price has just risen
     claim_raised: Bytes  # of the source, for a pull
+    most_pieces: int  # of one voxel; 0 for the first pass
 
 
 @inlined
@@ -57,9 +59,9 @@ def open_row(work: Workspace, block: Block, row: int) -> int:
     """Give the voxel in hand its entries. If there is no room, returns how many it needs."""
     nx, ny, nz = counts(work)
     entries = nx * ny * nz
-    if max(nx, ny, nz) >= work.spans.shape[1]:
-        return max(entries, MAX_REACH + 1 if max(nx, ny, nz) > MAX_REACH_ALONG else 0)
-    if block.starts[at(row)] + entries > block.shares.size or entries > work.shares.size:
+    if max(nx, ny, nz) > MAX_REACH_ALONG:
+        return MAX_REACH + 1
+    if block.starts[at(row)] + entries > block.shares.size or entries > work.shares.size - PADDING:
         return entries
     block.starts[at(row + 1)] = block.starts[at(row)] + entries
     for axis in range(3):

@@ -34,6 +34,15 @@ def minus(a: Vector, b: Vector) -> Vector:
 
 
 @inlined
+def widen(low: Vector, high: Vector, r: Vector) -> tuple[Vector, Vector]:
+    """A box that also holds r."""
+    return (
+        (min(low[0], r[0]), min(low[1], r[1]), min(low[2], r[2])),
+        (max(high[0], r[0]), max(high[1], r[1]), max(high[2], r[2])),
+    )
+
+
+@inlined
 def node(values: Floats, i: int, j: int, k: int) -> Vector:
     """The displacement at one node."""
     return (

@@ -1,6 +1,6 @@
 """Step 1: the map on a box as an affine one, with bounds on what is left over."""
 
-from comerc.overlaps.field import across, cell_at, ends, minus, mix
+from comerc.overlaps.field import across, cell_at, ends, minus, mix, widen
 from comerc.overlaps.workspace import Map, Vector, Workspace, apply, at, inlined
 from comerc_frozen.stable import Floats
 
@@ -51,14 +51,6 @@ def _edge(
 
 
 @inlined
-def _widen(low: Vector, high: Vector, r: Vector) -> tuple[Vector, Vector]:
-    return (
-        (min(low[0], r[0]), min(low[1], r[1]), min(low[2], r[2])),
-        (max(high[0], r[0]), max(high[1], r[1]), max(high[2], r[2])),
-    )
-
-
-@inlined
 def _less(u: Vector, gradient: Floats, axis: int, distance: float) -> Vector:
     return (
         u[0] - gradient[0, axis] * distance,
@@ -106,7 +98,7 @@ def _fit(work: Workspace, values: Floats) -> tuple[Vector, Vector]:
         (g, x0, y1, z1),
         (h, x1, y1, z1),
     ):
-        low, high = _widen(low, high, _off_fit(work, u, x, y, z))
+        low, high = widen(low, high, _off_fit(work, u, x, y, z))
     if in_one_cell(work):
         return low, high
     _, ni, nj, _ = values.shape
@@ -117,11 +109,11 @@ def _fit(work: Workspace, values: Floats) -> tuple[Vector, Vector]:
             cj, y = _station(work, 1, step_j)
             if 0 < step_i < last_i or 0 < step_j < last_j:
                 start, end = _edge(work, values, ci, x, cj, y)
-                low, high = _widen(low, high, _off_fit(work, start, x, y, z0))
-                low, high = _widen(low, high, _off_fit(work, end, x, y, z1))
+                low, high = widen(low, high, _off_fit(work, start, x, y, z0))
+                low, high = widen(low, high, _off_fit(work, end, x, y, z1))
             for k in range(cells[2, 0] + 1, cells[2, 1] + 1):
                 u = across(values, ends(ci, ni), ends(cj, nj), k, x - ci, y - cj)
-                low, high = _widen(low, high, _off_fit(work, u, x, y, float(k)))
+                low, high = widen(low, high, _off_fit(work, u, x, y, float(k)))
     return low, high
 
 
@@ -164,3 +156,14 @@ def surely_unfolded(work: Workspace, motion: Map) -> bool:
                 if not motion.unfolded[at(ci + 1), at(cj + 1), at(ck + 1)]:
                     return False
     return True
+
+
+@inlined
+def field_cells(work: Workspace) -> int:
+    """How many lie under the piece."""
+    cells = work.node_cells
+    return int(
+        (cells[0, 1] - cells[0, 0] + 1)
+        * (cells[1, 1] - cells[1, 0] + 1)
+        * (cells[2, 1] - cells[2, 0] + 1)
+    )

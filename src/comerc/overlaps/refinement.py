@@ -55,8 +55,7 @@ def refine_until(
         prices[over] = np.maximum(prices[over], FIRST_PRICE / doubt_mj) * gain * gain
         raised = np.zeros(prices.size, dtype=np.uint8)
         raised[over], rounds, before = 1, rounds + 1, overlaps.pieces
-        told = (
-            partial(on_progress, f"Refining {over.size:,} voxels, blocks") if on_progress else None
-        )
-        overlaps.refine(found.dose_gy, met_gy, prices, raised, told)
+        told = partial(on_progress, f"Refining, round {rounds}") if on_progress else None
+        most_pieces = min(max((limit - before) // over.size, PIECES_A_VOXEL), 1 << 20)
+        overlaps.refine(found.dose_gy, met_gy, prices, raised, most_pieces, told)
         last_pieces = overlaps.pieces - before

@@ -148,7 +148,8 @@ def deposit_by_surface(
                 added_mm = _patch(work, motion, top, k, upper, may_split)
             top = _quarter(work, motion, top, k) if added_mm < 0 else top - 1
             length_mm += max(added_mm, 0.0)
-    close_faces(work, math.copysign(1.0, determinant(work.linear_mm)))
+    extent = extent_mm(work, 0) + work.residual_mm[0]
+    close_faces(work, extent, math.copysign(1.0, determinant(work.linear_mm)))
     across_mm = 0.0
     for axis in range(3):
         across_mm += 2 * (extent_mm(work, axis) + work.residual_mm[axis])

@@ -4,16 +4,16 @@ import math
 from typing import NamedTuple
 
 from comerc.overlaps.boxes import box_on_stack, voxel_box
-from comerc.overlaps.field import cell_at, ends, jacobian_in, mapped, minus, node
+from comerc.overlaps.field import ends, mapped, minus, node, widen
 from comerc.overlaps.linearise import place_among_nodes, surely_unfolded
 from comerc.overlaps.workspace import (
+    SIZE_BIAS,
     Bytes,
     Lattice,
     Map,
     Singles,
     Vector,
     Workspace,
-    apply,
     at,
     cell_of,
     inlined,
@@ -22,9 +22,7 @@ from comerc.overlaps.workspace import (
 )
 from comerc_frozen.stable import Floats, Ints
 
-POINTS_A_FIELD_CELL, LEAST_POINTS, MOST_POINTS = 32, 256, 1 << 15  # for a voxel that may fold
-FOLD_GROUPS = 8
-_STEPS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)  # spread evenly over a cube
+FLAT = 2.0**-22  # a Jacobian this small may be zero, but for the rounding of a float32 field
 
 
 class Jacobians(NamedTuple):
@@ -56,6 +54,7 @@ def survey_field(
     first: int,
     end: int,
     unfolded: Bytes,
+    sizes: Bytes,
     found: Jacobians,
 ) -> float:
     """Survey some planes of field cells. Returns the greatest length of a cell's mapped edge.
@@ -88,15 +87,18 @@ def survey_field(
                                 low, high = min(low, jacobian), max(high, jacobian)
                 lengths = _longest(x), _longest(y), _longest(z)
                 longest_mm = max(longest_mm, lengths[0], lengths[1], lengths[2])
-                unfolded[at(i), j, k] = (
-                    least > 2.0**-24 * abs(per_mm3) * lengths[0] * lengths[1] * lengths[2]
-                )
+                size = abs(per_mm3)
+                for axis in range(3):
+                    size *= lengths[axis] + abs(m[0, axis]) + abs(m[1, axis]) + abs(m[2, axis])
+                unfolded[at(i), j, k] = least > FLAT * size
+                sizes[at(i), j, k] = min(max(math.frexp(size)[1] + SIZE_BIAS, 0), 255)
                 found.low[at(i), j, k], found.high[at(i), j, k] = low, high
     return longest_mm
 
 
 @inlined
-def _landing(work: Workspace, grid: Lattice, point_mm: Vector) -> int:
+def landing(work: Workspace, grid: Lattice, point_mm: Vector) -> int:
+    """The cut cell that holds a point."""
     cell = 0
     for axis in range(3):
         work.reach[axis, 0] = cell_of(grid, axis, point_mm[axis], work.reach[axis, 0])
@@ -142,49 +144,7 @@ def survey_voxels(
             flag |= IN_GAP
         found.low[voxel], found.high[voxel], flags[voxel] = low, high, flag
         if motion.pulls:
-            landings[voxel] = _landing(work, grid, mapped(motion, *middle))
-
-
-@kernel
-def measure_folds(
-    work: Workspace,
-    motion: Map,
-    walked: Lattice,
-    grid: Lattice,
-    voxels: Ints,
-    sources: Ints,
-    folded_mm3: Floats,
-) -> None:
-    """Sample the source's volume that each voxel moves where the Jacobian is not positive.
-
-    A voxel's points are dealt into groups, each of which names one source voxel for all of its own.
-    """
-    _, ni, nj, nk = motion.displacement_mm.shape
-    for row, voxel in enumerate(voxels):
-        voxel_box(work, walked, voxel)
-        middle, half = box_on_stack(work, 0)
-        place_among_nodes(work, motion, middle, half)
-        points = POINTS_A_FIELD_CELL
-        for axis in range(3):
-            points *= work.node_cells[axis, 1] - work.node_cells[axis, 0] + 1
-        points = min(max(points, LEAST_POINTS), MOST_POINTS)
-        each_mm3 = 8 * half[0] * half[1] * half[2] / points
-        for point in range(points):
-            turn = float(point + 7 * (voxel % 65521))
-            x = middle[0] + 2 * half[0] * (turn * _STEPS[0] - math.floor(turn * _STEPS[0]) - 0.5)
-            y = middle[1] + 2 * half[1] * (turn * _STEPS[1] - math.floor(turn * _STEPS[1]) - 0.5)
-            z = middle[2] + 2 * half[2] * (turn * _STEPS[2] - math.floor(turn * _STEPS[2]) - 0.5)
-            n = apply(motion.to_node, x, y, z)
-            i, j, k = cell_at(n[0], ni), cell_at(n[1], nj), cell_at(n[2], nk)
-            if motion.unfolded[at(i + 1), at(j + 1), at(k + 1)]:
-                continue
-            jacobian = jacobian_in(motion, i, j, k, n)
-            if jacobian <= 0:
-                group = point % FOLD_GROUPS
-                folded_mm3[row, group] += -jacobian * each_mm3 if motion.pulls else each_mm3
-                sources[row, group] = (
-                    _landing(work, grid, mapped(motion, x, y, z)) if motion.pulls else voxel
-                )
+            landings[voxel] = landing(work, grid, mapped(motion, *middle))
 
 
 @kernel
@@ -193,3 +153,51 @@ def map_points(motion: Map, points_mm: Floats, images_mm: Floats) -> None:
     for n in range(points_mm.shape[1]):
         image_mm = mapped(motion, points_mm[0, n], points_mm[1, n], points_mm[2, n])
         images_mm[0, n], images_mm[1, n], images_mm[2, n] = image_mm
+
+
+@inlined
+def _nodes_that_land(
+    to_node: Floats,
+    box_mm: Floats,
+    low_mm: Vector,
+    high_mm: Vector,
+    axis: int,
+    cell: int,
+    nodes: int,
+) -> tuple[float, float]:
+    low, high = to_node[axis, 3] - 1e-4, to_node[axis, 3] + 1e-4  # far more than rounding
+    for k in range(3):
+        a, b = (
+            to_node[axis, k] * (box_mm[k, 0] - high_mm[k]),
+            to_node[axis, k] * (box_mm[k, 1] - low_mm[k]),
+        )
+        low, high = low + min(a, b), high + max(a, b)
+    return max(low, float(cell)) if cell >= 0 else low, min(
+        high, cell + 1.0
+    ) if cell < nodes - 1 else high
+
+
+@kernel
+def bound_preimage(values: Floats, to_node: Floats, box_mm: Floats, found: Floats) -> None:
+    """Widen a box of node coordinates until it holds every point that is mapped into ``box_mm``.
+
+    ``to_node`` undoes the map's matrix alone. A field cell moves a point within its nodes' range.
+    """
+    _, ni, nj, nk = values.shape
+    for i in range(-1, ni):
+        for j in range(-1, nj):
+            for k in range(-1, nk):
+                low_mm = high_mm = node(values, max(i, 0), max(j, 0), max(k, 0))
+                for a in ends(i, ni):
+                    for b in ends(j, nj):
+                        for c in ends(k, nk):
+                            low_mm, high_mm = widen(low_mm, high_mm, node(values, a, b, c))
+                x = _nodes_that_land(to_node, box_mm, low_mm, high_mm, 0, i, ni)
+                y = _nodes_that_land(to_node, box_mm, low_mm, high_mm, 1, j, nj)
+                z = _nodes_that_land(to_node, box_mm, low_mm, high_mm, 2, k, nk)
+                if x[0] <= x[1] and y[0] <= y[1] and z[0] <= z[1]:
+                    for axis, (low, high) in enumerate((x, y, z)):
+                        found[axis, 0], found[axis, 1] = (
+                            min(found[axis, 0], low),
+                            max(found[axis, 1], high),
+                        )

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from comerc.errors import InputError
 from comerc.overlaps import summing
-from comerc.overlaps.encoding import Window, encode, ends_mm, extended, unbounded
+from comerc.overlaps.encoding import Window, encode, ends_mm, extended, pulled_from_mm, unbounded
 from comerc.overlaps.entries import Block, Prices
 from comerc.overlaps.summing import Range, Source
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.walking import cut_voxels
 from comerc.overlaps.workspace import MAX_REACH, Bytes, Lattice, lattice_of
-from comerc.space.displacement import PushField, preimage_mm
+from comerc.space.displacement import PushField
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats, Ints
 
@@ -25,7 +25,7 @@ MAX_ENTRIES = 1_500_000_000  # 12 bytes each
 OnProgress = Callable[[str, int, int], None]
 
 _NOTHING = np.zeros(0)
-_NO_PRICES = Prices(*[_NOTHING] * 7, *[np.zeros(0, dtype=np.uint8)] * 2)  # type: ignore[arg-type]
+_NO_PRICES = Prices(*[_NOTHING] * 7, *[np.zeros(0, dtype=np.uint8)] * 2, 0)  # type: ignore[arg-type]
 
 
 class Side:
@@ -75,7 +75,7 @@ class Overlaps:
         if isinstance(mapping, PushField) and pulls:
             # Beyond the target too, since every claim on a source voxel counts towards its sum.
             step_mm = min(float(axis.widths_mm.max()) for axis in source.axes)
-            around_mm = preimage_mm(mapping, ends_mm(source))
+            around_mm = pulled_from_mm(mapping, ends_mm(source))
             self.target = Side(*extended(target, around_mm, step_mm, max(source.shape) + 8))
             self.source = Side(*unbounded(source))
         else:
@@ -214,6 +214,7 @@ class Overlaps:
         goal_gy: Floats,
         per_g_gy: Floats,
         raised: Bytes,
+        most_pieces: int,
         told: Callable[[int, int], None] | None = None,
     ) -> None:
         """Cut again where a price, on the target's lattice, has been raised."""
@@ -227,6 +228,7 @@ class Overlaps:
             goal_gy=goal_gy,
             per_g_gy=per_g_gy,
             raised=raised,
+            most_pieces=most_pieces,
             claim_raised=np.zeros(self.per_mm3.size, dtype=np.uint8),
         )
 

@@ -16,6 +16,8 @@ Singles: TypeAlias = NDArray[np.float32]
 Bytes: TypeAlias = NDArray[np.uint8]
 Vector: TypeAlias = tuple[float, float, float]
 
+PADDING = 24  # of an array, so that no two start at the same place in the processor's cache
+SIZE_BIAS = 100
 MAX_DEPTH = 24  # splits of one voxel
 MAX_REACH, MAX_REACH_ALONG = 1 << 25, 1 << 20  # cells that one voxel may reach: in all, on an axis
 MAX_CORNERS = 67  # of a polygon, which has 10 at most in exact arithmetic
@@ -43,6 +45,7 @@ class Map(NamedTuple):
     to_node: Floats
     displacement_mm: Floats  # (3, ni, nj, nk); one node for a matrix
     unfolded: Bytes  # (ni + 1, nj + 1, nk + 1): 1 in a field cell whose Jacobian is surely positive
+    sizes: Bytes  # no |Jacobian| in or beside a field cell is over 2^(this - SIZE_BIAS)
     per_node_mm: Floats  # the derivative of base(x) along the node axes
     per_mm3: float  # the determinant of to_node
     pulls: bool
@@ -50,7 +53,6 @@ class Map(NamedTuple):
     aligned: bool  # each of the field's axes follows one of the walked grid's
     slack_nodes: float  # covers the rounding of a node coordinate
     slack_mm: float  # covers the rounding of a mapped point, slack_nodes included
-    peak_jacobian: float  # no |Jacobian| is greater
 
 
 class Workspace(Protocol):
@@ -87,7 +89,7 @@ class Workspace(Protocol):
 def new_workspace(cells: int = 1) -> Workspace:
     """For voxels that reach at most this many cells. There are three sizes, each compiled apart."""
     cells = next(size for size in (1 << 15, 1 << 20, MAX_REACH) if size >= cells)
-    pieces, along = 10 * MAX_DEPTH + 128, min(cells, MAX_REACH_ALONG) + 9
+    pieces, along = 10 * MAX_DEPTH + 128, min(cells, MAX_REACH_ALONG) + PADDING
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("centre_mm", "residual_mm", "node_centre", "paired"), (3,)),
         **dict.fromkeys(("linear_mm", "residual_slope_mm", "node_linear", "gradient_mm"), (3, 3)),
@@ -96,7 +98,7 @@ def new_workspace(cells: int = 1) -> Workspace:
         "stack_mm": (pieces, 3, 2),
         "depths": (pieces,),
         **dict.fromkeys(("planes_mm", "spans", "bands"), (3, along)),
-        **dict.fromkeys(("volumes", "areas", "shares", "doubts", "prices"), (cells + 24,)),
+        **dict.fromkeys(("volumes", "areas", "shares", "doubts", "prices"), (cells + PADDING,)),
     }
     whole = ("paired", "node_cells", "reach", "voxel_reach", "depths")
     fields = [(name, "i8" if name in whole else "f8", shape) for name, shape in shapes.items()]

@@ -1,20 +1,23 @@
 """What a deformation does to each dose voxel, found without inverting it."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from comerc.case.load import Case
+from comerc.compiling import is_compiled
 from comerc.methods.outcome import Running
-from comerc.overlaps import summing, survey
-from comerc.overlaps.encoding import mapped_mm
+from comerc.overlaps import folding, summing, survey
+from comerc.overlaps.encoding import ends_mm, mapped_mm, pulled_from_mm
 from comerc.overlaps.survey import Jacobians
 from comerc.overlaps.transport import Overlaps
+from comerc.overlaps.walking import cut_voxels
 from comerc.overlaps.workspace import Bytes
 from comerc.space.displacement import PushField, apply_affine, between
 from comerc.space.geometry import Geometry, inverse
 from comerc.space.registration import Motion
+from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats, Ints
 
 
@@ -29,6 +32,8 @@ class CompiledMotion(Motion):
 def overlaps_of(case: Case, target: Geometry, how: Running) -> Overlaps:
     """The first pass: one piece for each voxel."""
     matter, mapping, pulls = case.matter, case.motion.mapping, case.motion.pulls
+    if how.on_note and not is_compiled(cut_voxels):
+        how.on_note("Compiling the geometric kernels. That is done once, in about half a minute.")
     walked, cut = (target, matter.geometry) if pulls else (matter.geometry, target)
     overlaps = Overlaps(
         matter.geometry.grid,
@@ -54,7 +59,8 @@ class FieldSurvey:
     jacobian_low: Floats  # of the push; where a pull folds, its own. NaN where none was met
     jacobian_high: Floats
     may_fold: Bools
-    folded_share: Floats  # of each voxel's mass, moved where the Jacobian is not positive
+    fold_reach: Bools | None  # the target's voxels that a push's fold may reach
+    folded_share: Floats  # of each voxel's mass, by a sample
 
 
 def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
@@ -68,18 +74,22 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
             jacobian_low=jacobian,
             jacobian_high=jacobian,
             may_fold=jacobian <= 0,
+            fold_reach=None,
             folded_share=np.where(jacobian <= 0, 1.0, 0.0),
         )
+    if overlaps.pulls:
+        overlaps = _fine_enough(case, mapping, overlaps)
     gaps = _gaps(case.undefined_nodes)
     found, flags, landings = _walk(overlaps, gaps, case.nodes_shape)
-    folded_mm3 = _folded_mm3(overlaps, np.flatnonzero(flags & survey.MAY_FOLD))
+    folded_mm3, reached = _folds(overlaps, np.flatnonzero(flags & survey.MAY_FOLD))
     share = overlaps.source.crop(folded_mm3) / (1000 * case.matter.geometry.grid.volumes_cm3())
     if overlaps.pulls:
         low, high = _pulled_jacobians(overlaps, found, landings)
         beyond = _claimed(overlaps, flags & survey.BEYOND) > 0.5
         undefined = _claimed(overlaps, flags & survey.IN_GAP) > 0.9
-        may_fold = _claimed(overlaps, flags & survey.MAY_FOLD, summing.DOUBTED) > 0
-        share /= 1 + 2 * share  # tissue that one fold claims is claimed three times
+        may_fold = reached
+        # A voxel's claims come to twice the folded ones plus its volume, or less it if mirrored.
+        share /= np.maximum(2 * share + np.sign(np.linalg.det(mapping.base)), 1.0)
     else:
         low, high = found.low.astype(np.float64), found.high.astype(np.float64)
         beyond, undefined, may_fold = (
@@ -97,8 +107,26 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
         jacobian_low=low,
         jacobian_high=high,
         may_fold=may_fold,
-        folded_share=np.minimum(share, 1.0),
+        fold_reach=None if overlaps.pulls else reached,
+        folded_share=share,
     )
+
+
+def _fine_enough(case: Case, field: PushField, overlaps: Overlaps) -> Overlaps:
+    """Where a pull's voxels are much larger than the dose's, finer ones are surveyed instead."""
+    dose, (edges_mm, cells) = case.matter.geometry, overlaps.walked.lattice
+    widest_mm = max(
+        np.diff(row[: count + 1]).max() for row, count in zip(edges_mm, cells, strict=True)
+    )
+    if widest_mm <= 1.5 * dose.spacing_mm.max():
+        return overlaps
+    box_mm = pulled_from_mm(between(dose.to_lps, field, dose.to_lps.T), ends_mm(dose.grid))
+    widths_mm = box_mm[:, 1] - box_mm[:, 0]
+    shape = np.clip(np.ceil(widths_mm / dose.spacing_mm), 1, 2 * np.array(dose.grid.shape) + 16)
+    grid = Grid.even(
+        box_mm[:, 0].tolist(), (widths_mm / shape).tolist(), shape.astype(int).tolist()
+    )
+    return overlaps_of(case, replace(dose, grid=grid), Running(overlaps.threads.count))
 
 
 def _gaps(undefined_nodes: Bools) -> Bools:
@@ -134,19 +162,20 @@ def _walk(
     return found, flags, landings
 
 
-def _folded_mm3(overlaps: Overlaps, suspects: Ints) -> Floats:
-    shape = (suspects.size, survey.FOLD_GROUPS)
+def _folds(overlaps: Overlaps, suspects: Ints) -> tuple[Floats, Bools]:
+    """Each source voxel's folded volume, and the cut grid's cells that a fold may reach."""
+    reached = np.zeros(overlaps.cut.size, dtype=np.uint8)
+    shape = (suspects.size, folding.GROUPS)
     sources, volumes_mm3 = np.zeros(shape, dtype=np.int64), np.zeros(shape)
-    given = (overlaps.motion, overlaps.walked.lattice, overlaps.cut.lattice)
+    given = (overlaps.motion, overlaps.walked.lattice, overlaps.cut.lattice, reached)
 
     def run(first: int) -> None:
         own = (one[first : first + 1024] for one in (suspects, sources, volumes_mm3))
-        survey.measure_folds(overlaps.threads.workspace(), *given, *own)
+        folding.measure_folds(overlaps.threads.workspace(), *given, *own)
 
     deque(overlaps.threads.each(run, range(0, suspects.size, 1024)), maxlen=0)
-    return np.bincount(sources.ravel(), volumes_mm3.ravel(), overlaps.source.size).astype(
-        np.float64
-    )
+    folded_mm3 = np.bincount(sources.ravel(), volumes_mm3.ravel(), overlaps.source.size)
+    return folded_mm3.astype(np.float64), overlaps.cut.crop(reached > 0)
 
 
 def _pulled_jacobians(
@@ -162,11 +191,11 @@ def _pulled_jacobians(
     return np.where(met, low, np.nan), np.where(met, high, np.nan)
 
 
-def _claimed(overlaps: Overlaps, flagged: Bytes, column: int = summing.CLAIMED) -> Floats:
+def _claimed(overlaps: Overlaps, flagged: Bytes) -> Floats:
     """The share of each dose voxel that the flagged voxels of a pull's target claim."""
     if not flagged.any():
         return overlaps.source.crop(np.zeros(overlaps.source.size))
-    claims_mm3 = overlaps.claims(np.where(flagged, 1.0, 0.0))[:, column]
+    claims_mm3 = overlaps.claims(np.where(flagged, 1.0, 0.0))[:, summing.CLAIMED]
     return overlaps.source.crop(claims_mm3 * overlaps.per_mm3)
 
 

@@ -33,8 +33,11 @@ def judge_folds(
     findings.measured["jacobian"]["folded"] = amount = {
         "voxels": int(np.count_nonzero(folded)),
         "mass_g": ordered_sum(folded_g),
-        "energy_share": ordered_sum(folded_g * matter.dose_gy[folded])
-        / (ordered_sum(matter.mass_g * matter.dose_gy) or 1.0),
+        "energy_share": min(
+            1.0,
+            ordered_sum(folded_g * matter.dose_gy[folded])
+            / (ordered_sum(matter.mass_g * matter.dose_gy) or 1.0),
+        ),
         "max_dose_gy": float(matter.dose_gy[folded].max(initial=0.0)),
     }
     if not amount["voxels"] and limit_percent is not None:
@@ -70,7 +73,7 @@ def judge_folds(
         f"{percent(amount['energy_share'])} is within --max-folded, and the image 'folded' marks "
         f"where it may land. {_REMEDY}"
     )
-    reached = reached_from(overlaps, suspects)
+    reached = reached_from(overlaps, suspects) if found.fold_reach is None else found.fold_reach
     document = {
         "energy_share": amount["energy_share"],
         "limit_percent": float(limit_percent),

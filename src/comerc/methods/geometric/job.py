@@ -28,6 +28,7 @@ from comerc.methods.outcome import (
     record_document,
 )
 from comerc.overlaps import summing
+from comerc.overlaps.refinement import MAX_ROUNDS
 from comerc.overlaps.transport import Overlaps
 from comerc.space.geometry import position_text
 from comerc_frozen.conformal import exceeded
@@ -66,6 +67,9 @@ class GeometricJob(Job):
         except EmptyMaskError as error:
             return Outcome(job=self, totals=totals, document=document, reasons=(empty_mask(error),))
         failing = exceeded(found.bounds_gy, settings.tolerances_gy)
+        failing = (
+            tuple(filter(self._below_rounding, failing)) or failing
+        )  # nothing was refined then
         return Outcome(
             job=self,
             totals=totals,
@@ -92,6 +96,10 @@ class GeometricJob(Job):
             **({"folds": self.folds.document} if self.folds else {}),
         }
 
+    def _below_rounding(self, endpoint: str) -> bool:
+        tolerance_gy: float = getattr(self.settings.tolerances_gy, endpoint)
+        return tolerance_gy < 1.01 * FLOAT32_STEP * self.overlaps.highest_gy
+
     def _over_tolerance(self, found: Bounded, endpoint: str) -> Reason:
         field, bound_gy = found.standard.field, found.bound_gy
         weight = bound_gy if endpoint == "max_abs" else field.mass_g * bound_gy * bound_gy
@@ -100,11 +108,10 @@ class GeometricJob(Job):
         tolerance_gy = getattr(self.settings.tolerances_gy, endpoint)
         cause, remedy = (
             ("Rounding alone leaves that much.", "Raise its --tolerance.")
-            if not self.overlaps.motion.bent
-            or tolerance_gy < 2 * FLOAT32_STEP * self.overlaps.highest_gy
+            if not self.overlaps.motion.bent or self._below_rounding(endpoint)
             else (
-                f"The work's limit was reached after {found.document['pieces']:,} pieces in "
-                f"{found.document['rounds']} rounds.",
+                "The work's limit was reached: {pieces:,} pieces of {piece_limit:,}, "
+                "in {rounds} rounds of {limit}.".format(**found.document, limit=MAX_ROUNDS),
                 "Raise its --tolerance, use larger target voxels (--spacing), or smooth the field.",
             )
         )
