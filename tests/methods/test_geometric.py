@@ -84,7 +84,7 @@ def test_each_tolerance_is_refined_to(endpoint):
 
 
 @pytest.mark.parametrize(
-    ("tolerance_gy", "cause"), [(1e-4, "limit was reached"), (1e-9, "Rounding alone")]
+    ("tolerance_gy", "cause"), [(1e-4, "limit was reached"), (1e-9, "Writing the dose alone")]
 )
 def test_a_tolerance_out_of_reach_abstains_and_says_where(tolerance_gy, cause, monkeypatch):
     monkeypatch.setattr(refinement, "MAX_ROUNDS", 1)

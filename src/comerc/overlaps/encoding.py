@@ -12,7 +12,7 @@ from comerc.space.geometry import inverse
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
 
-SLACK = 2.0**-45  # of the largest term in a coordinate: 256 roundings of it
+SLACK = 2.0**-46  # of the largest term in a coordinate: 128 roundings of it
 
 Window = tuple[slice, ...]  # where a grid's own cells lie in a wider lattice
 
@@ -127,7 +127,7 @@ def encode(
         unfolded=unfolded,
         sizes=sizes,
         slack_nodes=slack_nodes,
-        slack_mm=SLACK * _power_above(largest(base) + peak_mm) + 16 * slack_nodes * steepest_mm,
+        slack_mm=SLACK * _power_above(largest(base) + peak_mm) + 8 * slack_nodes * steepest_mm,
     ), found
 
 

@@ -99,8 +99,8 @@ def _add_patch(
 
 
 @inlined
-def _patch(work: Workspace, motion: Map, top: int, k: int, upper: int, may_split: bool) -> float:
-    """Add a patch of one field cell and return its length, or -1 if it is too doubtful."""
+def _patch(work: Workspace, motion: Map, top: int, k: int, upper: int, may_split: bool) -> bool:
+    """Add a patch of one field cell, unless it is too doubtful. Returns whether it was added."""
     corners = a, b, c, d = _corners_mm(work, motion, top, k, upper)
     # What the patch encloses and its triangles do not. It lies between the four corners.
     bulge_mm3 = triple_product(minus(b, a), minus(d, a), minus(minus(b, a), minus(c, d))) / 12
@@ -115,14 +115,19 @@ def _patch(work: Workspace, motion: Map, top: int, k: int, upper: int, may_split
                 for entry in range(first + k0, first + k1 + 1):
                     price += work.prices[at(entry)]
         if may_split and PATCH_PRICE * price * abs(bulge_mm3) > 1:
-            return -1.0
+            return False
         for i in range(i0, i1 + 1):
             for j in range(j0, j1 + 1):
                 first = first_entry(work, i, j)
                 for entry in range(first + k0, first + k1 + 1):
                     work.doubts[at(entry)] += abs(bulge_mm3)
     _add_patch(work, corners, bulge_mm3)
-    return x_mm + y_mm + z_mm
+    length_mm, nz = x_mm + y_mm + z_mm, counts(work)[2]
+    for j in range(j0, j1 + 1):
+        for column in range(j * nz + k0, j * nz + k1 + 1):
+            work.lengths_mm[at(column)] += length_mm
+            work.squares_mm2[at(column)] += length_mm * length_mm
+    return True
 
 
 @helper
@@ -130,9 +135,11 @@ def deposit_by_surface(
     work: Workspace, motion: Map, piece: int, per_span: float, rounding_mm3: float
 ) -> int:
     """Add the piece at this place on the stack to its voxel. Returns the patches made."""
-    (nx, ny, nz), stack, patches, length_mm = counts(work), work.stack_mm, 0, 0.0
+    (nx, ny, nz), stack, patches = counts(work), work.stack_mm, 0
     for cell in range(nx * ny * nz):
         work.volumes[at(cell)] = work.areas[at(cell)] = 0.0
+    for column in range(ny * nz):
+        work.lengths_mm[at(column)] = work.squares_mm2[at(column)] = 0.0
     for face in range(6):
         k, upper, top = face >> 1, face & 1, piece + 1
         for axis in range(3):
@@ -142,24 +149,23 @@ def deposit_by_surface(
         while top > piece:
             middle, half = box_on_stack(work, top)
             place_among_nodes(work, motion, middle, half)
-            patches, added_mm = patches + 1, -1.0
+            patches, added = patches + 1, False
             if in_one_cell(work):
                 may_split = work.depths[at(top)] < MAX_DEPTH and patches < MAX_PATCHES_A_PIECE
-                added_mm = _patch(work, motion, top, k, upper, may_split)
-            top = _quarter(work, motion, top, k) if added_mm < 0 else top - 1
-            length_mm += max(added_mm, 0.0)
+                added = _patch(work, motion, top, k, upper, may_split)
+            top = top - 1 if added else _quarter(work, motion, top, k)
     extent = extent_mm(work, 0) + work.residual_mm[0]
     close_faces(work, extent, math.copysign(1.0, determinant(work.linear_mm)))
-    across_mm = 0.0
-    for axis in range(3):
-        across_mm += 2 * (extent_mm(work, axis) + work.residual_mm[axis])
-    rounding_mm3 += 16 * motion.slack_mm * length_mm * across_mm
     for i in range(nx):
+        width_mm = min(work.planes_mm[0, at(i + 1)] - work.planes_mm[0, at(i)], 2 * extent)
         for j in range(ny):
             first = first_entry(work, i, j)
             for k in range(nz):
                 span, found_mm3 = doubt(work, i, j, k)[1], work.volumes[at((i * ny + j) * nz + k)]
+                column = j * nz + k
+                blur_mm2 = work.squares_mm2[at(column)] + work.lengths_mm[at(column)] * width_mm
+                blur_mm3 = rounding_mm3 + 16 * motion.slack_mm * blur_mm2
                 if span > 0:
-                    work.shares[at(first + k)] += found_mm3 if found_mm3 > rounding_mm3 else 0.0
-                    work.doubts[at(first + k)] += per_span * span + 2 * rounding_mm3
+                    work.shares[at(first + k)] += found_mm3 if found_mm3 > blur_mm3 else 0.0
+                    work.doubts[at(first + k)] += per_span * span + 2 * blur_mm3
     return patches

@@ -25,7 +25,8 @@ MAX_ENTRIES = 1_500_000_000  # 12 bytes each
 OnProgress = Callable[[str, int, int], None]
 
 _NOTHING = np.zeros(0)
-_NO_PRICES = Prices(*[_NOTHING] * 7, *[np.zeros(0, dtype=np.uint8)] * 2, 0)  # type: ignore[arg-type]
+_NO_MARKS = np.zeros(0, dtype=np.uint8)
+_NO_PRICES = Prices._make([*[_NOTHING] * 7, _NO_MARKS, _NO_MARKS, 0])
 
 
 class Side:

@@ -81,6 +81,8 @@ class Workspace(Protocol):
     depths: Ints
     volumes: Floats  # the piece's, in the cells of its reach
     areas: Floats
+    lengths_mm: Floats  # of the patches that touch each column of those cells
+    squares_mm2: Floats  # of those lengths
     shares: Floats  # the voxel's, in the cells of its own reach
     doubts: Floats
     prices: Floats
@@ -98,7 +100,10 @@ def new_workspace(cells: int = 1) -> Workspace:
         "stack_mm": (pieces, 3, 2),
         "depths": (pieces,),
         **dict.fromkeys(("planes_mm", "spans", "bands"), (3, along)),
-        **dict.fromkeys(("volumes", "areas", "shares", "doubts", "prices"), (cells + PADDING,)),
+        **dict.fromkeys(
+            ("volumes", "areas", "lengths_mm", "squares_mm2", "shares", "doubts", "prices"),
+            (cells + PADDING,),
+        ),
     }
     whole = ("paired", "node_cells", "reach", "voxel_reach", "depths")
     fields = [(name, "i8" if name in whole else "f8", shape) for name, shape in shapes.items()]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal, cast
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Spline:
     @property
     def mesh(self) -> Ints:
         """The number of knot spacings that the domain spans on each axis."""
-        return np.array(self.coefficients_mm.shape[1:]) - self.order
+        return np.array([knots - self.order for knots in self.coefficients_mm.shape[1:]])
 
     @property
     def mesh_to_lps(self) -> Floats:
@@ -44,7 +45,11 @@ class Spline:
         knots, images_mm = within + (self.order - 1) / 2, apply_affine(self.base, points_mm)
         for axis, component_mm in enumerate(self.coefficients_mm):
             images_mm[axis] += map_coordinates(
-                component_mm, knots, order=self.order, mode="nearest", prefilter=False
+                component_mm,
+                knots,
+                order=cast("Literal[1, 2, 3]", self.order),
+                mode="nearest",
+                prefilter=False,
             )
         return images_mm
 
@@ -63,7 +68,7 @@ class Spline:
             nodes_mm = _INSET_MM + step_mm[axis] * np.arange(size[axis])
             weights = BSpline.design_matrix(nodes_mm, knots, self.order)
             rows = np.moveaxis(values_mm, 1, 0)
-            flat = weights @ rows.reshape(len(rows), -1)
+            flat = np.asarray(weights @ rows.reshape(len(rows), -1))
             values_mm = np.moveaxis(flat.reshape(-1, *rows.shape[1:]), 0, -1)
         geometry = Geometry.from_stored(
             name,

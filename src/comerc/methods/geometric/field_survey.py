@@ -58,6 +58,7 @@ class FieldSurvey:
     undefined: Bools
     jacobian_low: Floats  # of the push; where a pull folds, its own. NaN where none was met
     jacobian_high: Floats
+    least_jacobian: float  # of the map as it was given, wherever it was walked
     may_fold: Bools
     fold_reach: Bools | None  # the target's voxels that a push's fold may reach
     folded_share: Floats  # of each voxel's mass, by a sample
@@ -73,6 +74,7 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
             undefined=nowhere,
             jacobian_low=jacobian,
             jacobian_high=jacobian,
+            least_jacobian=float(jacobian[0]),
             may_fold=jacobian <= 0,
             fold_reach=None,
             folded_share=np.where(jacobian <= 0, 1.0, 0.0),
@@ -85,8 +87,8 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
     share = overlaps.source.crop(folded_mm3) / (1000 * case.matter.geometry.grid.volumes_cm3())
     if overlaps.pulls:
         low, high = _pulled_jacobians(overlaps, found, landings)
-        beyond = _claimed(overlaps, flags & survey.BEYOND) > 0.5
-        undefined = _claimed(overlaps, flags & survey.IN_GAP) > 0.9
+        beyond = _claimed(overlaps, flags & survey.BEYOND > 0) > 0.5
+        undefined = _claimed(overlaps, flags & survey.IN_GAP > 0) > 0.9
         may_fold = reached
         # A voxel's claims come to twice the folded ones plus its volume, or less it if mirrored.
         share /= np.maximum(2 * share + np.sign(np.linalg.det(mapping.base)), 1.0)
@@ -106,6 +108,7 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
         undefined=undefined,
         jacobian_low=low,
         jacobian_high=high,
+        least_jacobian=float(np.nanmin(found.low)),
         may_fold=may_fold,
         fold_reach=None if overlaps.pulls else reached,
         folded_share=share,
@@ -170,8 +173,8 @@ def _folds(overlaps: Overlaps, suspects: Ints) -> tuple[Floats, Bools]:
     given = (overlaps.motion, overlaps.walked.lattice, overlaps.cut.lattice, reached)
 
     def run(first: int) -> None:
-        own = (one[first : first + 1024] for one in (suspects, sources, volumes_mm3))
-        folding.measure_folds(overlaps.threads.workspace(), *given, *own)
+        own, work = slice(first, first + 1024), overlaps.threads.workspace()
+        folding.measure_folds(work, *given, suspects[own], sources[own], volumes_mm3[own])
 
     deque(overlaps.threads.each(run, range(0, suspects.size, 1024)), maxlen=0)
     folded_mm3 = np.bincount(sources.ravel(), volumes_mm3.ravel(), overlaps.source.size)
@@ -191,7 +194,7 @@ def _pulled_jacobians(
     return np.where(met, low, np.nan), np.where(met, high, np.nan)
 
 
-def _claimed(overlaps: Overlaps, flagged: Bytes) -> Floats:
+def _claimed(overlaps: Overlaps, flagged: Bools) -> Floats:
     """The share of each dose voxel that the flagged voxels of a pull's target claim."""
     if not flagged.any():
         return overlaps.source.crop(np.zeros(overlaps.source.size))

@@ -28,7 +28,7 @@ def judge_folds(
     suspects = found.may_fold & (matter.mass_g > 0)
     folded = suspects & (found.folded_share > 0)
     if not folded.any():  # too thin for the sample to meet, if there is one at all
-        folded = suspects & (found.jacobian_low <= 0)
+        folded = suspects & ((found.least_jacobian if overlaps.pulls else found.jacobian_low) <= 0)
     folded_g = matter.mass_g[folded] * found.folded_share[folded]
     findings.measured["jacobian"]["folded"] = amount = {
         "voxels": int(np.count_nonzero(folded)),
@@ -51,7 +51,7 @@ def judge_folds(
     message = (
         f"The deformation folds tissue over within {amount_text(amount)}, most of all at "
         f"{position_text(where_mm)} in the dose's anatomy. Its Jacobian falls to "
-        f"{np.fmin.reduce(found.jacobian_low[among], initial=0.0):.3g}."
+        f"{min(found.least_jacobian, 0.0):.3g}."
     )
     if limit_percent is None or 100 * amount["energy_share"] > limit_percent:
         past = "" if limit_percent is None else f" --max-folded allows {limit_percent:g}%."

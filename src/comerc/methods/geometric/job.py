@@ -67,9 +67,7 @@ class GeometricJob(Job):
         except EmptyMaskError as error:
             return Outcome(job=self, totals=totals, document=document, reasons=(empty_mask(error),))
         failing = exceeded(found.bounds_gy, settings.tolerances_gy)
-        failing = (
-            tuple(filter(self._below_rounding, failing)) or failing
-        )  # nothing was refined then
+        failing = list(filter(self._below_rounding, failing)) or failing  # nothing was refined then
         return Outcome(
             job=self,
             totals=totals,
@@ -106,15 +104,15 @@ class GeometricJob(Job):
         cell = np.where(found.masks[endpoint], weight, -1.0).argmax()
         where_mm = self.target.centres_lps_mm(np.array([cell]))[:, 0]
         tolerance_gy = getattr(self.settings.tolerances_gy, endpoint)
-        cause, remedy = (
-            ("Rounding alone leaves that much.", "Raise its --tolerance.")
-            if not self.overlaps.motion.bent or self._below_rounding(endpoint)
-            else (
-                "The work's limit was reached: {pieces:,} pieces of {piece_limit:,}, "
-                "in {rounds} rounds of {limit}.".format(**found.document, limit=MAX_ROUNDS),
-                "Raise its --tolerance, use larger target voxels (--spacing), or smooth the field.",
-            )
-        )
+        remedy = "Raise its --tolerance."
+        if self._below_rounding(endpoint):
+            cause = "Writing the dose alone rounds it by more than that, so nothing was refined."
+        elif not self.overlaps.motion.bent:
+            cause = "Rounding, or a nearly flat matrix, leaves that much."
+        else:
+            work = "{pieces:,} pieces of {piece_limit:,}, in {rounds}".format(**found.document)
+            cause = f"The work's limit was reached: {work} rounds of {MAX_ROUNDS}."
+            remedy = "Raise its --tolerance, use larger target voxels, or smooth the field."
         return Reason(
             code="bound",
             message=f"The {endpoint} bound is {getattr(found.bounds_gy, endpoint):.3g} Gy, above "
