@@ -252,3 +252,72 @@ def test_a_tilted_field_between_two_matrices_agrees_with_dense_sampling(way, mir
     gaps_gy = np.abs(in_order_of(target, result.dose_gy).ravel() - sampled_gy)
     sampling_gy = 0.1
     assert (gaps_gy <= in_order_of(target, result.bound_gy).ravel() + sampling_gy).all()
+
+
+def box(values_xyz, spacing_mm, first_mm):
+    return image(values_xyz, spacing_mm, first_mm, np.eye(3))
+
+
+def along_x(moves_mm, spacing_mm):
+    """A field from the origin whose only component follows x alone."""
+    values_mm = np.zeros((len(moves_mm), 2, 2, 3))
+    values_mm[..., 0] = np.reshape(moves_mm, (-1, 1, 1))
+    return box(values_mm, (spacing_mm, 24.0, 24.0), 0.0)
+
+
+def folded_share(**arguments):
+    dose = box(np.full((24, 24, 24), 60.0), 1.0, 0.5)
+    result = released(dose=dose, uniform_density_g_cm3=1, tolerances_gy=UNREFINED, **arguments)
+    return result.certificate["folds"]["energy_share"]
+
+
+@pytest.mark.parametrize("noise_mm", [0, 4e-16, 1e-15, 1e-14])
+def test_a_voxel_with_collapsed_corners_and_a_bump_between_keeps_its_bound(noise_mm):
+    dose_gy = np.random.default_rng(0).uniform(0, 60, (1, 3, 3))
+    x, y, z = np.meshgrid([0, 1, 2], [0, 6], [0, 6], indexing="ij")
+    moves_mm = np.stack([0.3 - x + 3 * (x == 1) + noise_mm * (x == 2), 0.31 * z, -0.27 * y], -1)
+    common = {
+        "dose": box(dose_gy, 2.0, 1.0),
+        "uniform_density_g_cm3": 1,
+        "target": box(np.zeros((1, 4, 4)), (20, 1.7, 1.7), (0, 1.15, -0.05)),
+        "tolerances_gy": UNREFINED,
+    }
+    result = released(**common, push=box(moves_mm, (1, 6, 6), 0.0))
+    # The target is one voxel thick, so the motion along x changes nothing.
+    shear = sitk.AffineTransform((1, 0, 0, 0, 1, 0.31, 0, -0.27, 1), (0, 0, 0))
+    true_gy = xyz(released(**common, push=shear).dose_gy)
+    errors_gy(common["target"], true_gy, result.dose_gy, result.bound_gy)
+
+
+@pytest.mark.parametrize("spacing_mm", [1, 4, 8])
+def test_a_pull_has_one_folded_share_on_any_target(spacing_mm):
+    nodes_mm = np.arange(0, 33, 4)
+    pull = along_x(np.interp(nodes_mm, [0, 12, 16, 32], [0, 12, 8, 24]) - nodes_mm, 4.0)
+    target = box(np.zeros(np.array([32, 24, 24]) // spacing_mm), spacing_mm, spacing_mm / 2)
+    # 4 mm of the 24 are claimed three times, once with a negative Jacobian.
+    assert folded_share(pull=pull, target=target) == pytest.approx(4 / 24 / 3, rel=0.1)
+
+
+@either_way
+def test_a_mirrored_field_is_folded_throughout(way):
+    mirror = sitk.AffineTransform((-1, 0, 0, 0, 1, 0, 0, 0, 1), (24, 0, 0))
+    assert folded_share(**{way: [along_x([0.1, 0.1], 24.0), mirror]}) > 0.95
+
+
+def test_a_collapse_is_folded_throughout():
+    assert folded_share(push=along_x(3.3 - 0.7 * np.arange(40), 0.7)) > 0.95
+
+
+@either_way
+def test_a_spike_far_from_the_dose_does_not_withhold_it(way):
+    dose = box(np.random.default_rng(0).uniform(0, 60, (6, 6, 6)), 2.0, 1.0)
+    moves_mm = np.full((30, 30, 30, 3), 0.7)
+    moves_mm[1, 1, 1] = -500
+    released(dose=dose, uniform_density_g_cm3=1, target=dose, **{way: box(moves_mm, 2.0, -28.0)})
+
+
+def test_a_pull_covers_the_dose_whatever_the_targets_voxels():
+    dose, pull = box(np.full((8, 8, 8), 60.0), 2.0, 5.0), along_x([0.5, 0.5], 24.0)
+    target = box(np.zeros((2, 2, 2)), 100.0, -40.0)
+    result = released(dose=dose, uniform_density_g_cm3=1, target=target, pull=pull)
+    assert not [one for one in result.warnings if "cover" in one]
