@@ -120,6 +120,15 @@ def controller(rows: list[Document], multiplier: float) -> Document:
     }
 
 
+def _at_worst(row: Document) -> Document:
+    """With the truth's own bound added to each error. This was not in the protocol."""
+    return row | {
+        f"error_{level}_{one}": row[f"error_{level}_{one}"] + row[f"truth_bound_{one}"]
+        for level in SETTINGS.levels
+        for one in ENDPOINTS
+    }
+
+
 def _spread(values: list[float]) -> Document:
     return {"min": min(values), "median": statistics.median(values), "max": max(values)}
 
@@ -132,6 +141,7 @@ def _form(rows: list[Document]) -> Document:
     own = conformal_multiplier([score(row) for row in rows[::2]], SETTINGS.miscoverage)
     return {
         "study_multiplier": controller(rows, study_multiplier()),
+        "study_multiplier_at_worst": controller(list(map(_at_worst, rows)), study_multiplier()),
         "calibrated": controller(rows[1::2], own) | {"calibrated_on": len(rows[::2])},
         "level_16_error_gy": spreads("error_16_"),
         "geometric": {
@@ -187,7 +197,8 @@ def summarise(table: list[str], timing: Document | None = None) -> Finding:
         f"motion, the sampled method with the study's multiplier "
         f"{outcome.format(**first['study_multiplier'])}. Calibrated on half of them, it "
         f"{outcome.format(**first['calibrated'])}. With the dose extended past the data's mask, "
-        f"the study's multiplier {outcome.format(**second['study_multiplier'])}. The geometric "
+        f"the study's multiplier {outcome.format(**second['study_multiplier'])}; calibrated on "
+        f"half, it {outcome.format(**second['calibrated'])}. The geometric "
         f"method releases {first['geometric']['released']} of {len(cut)}, and "
         f"{second['geometric']['released']} of {len(extended)} extended. Plain interpolation is "
         f"off by a median of {first['interpolation']['global_rmse']['median']:.2f} Gy in global "

@@ -1,5 +1,6 @@
 """The validation on OpenKBP's patients: its inputs, its baseline and its sums."""
 
+import json
 
 import numpy as np
 import patients as script
@@ -8,6 +9,8 @@ import patients_data as data
 import pytest
 import SimpleITK as sitk  # noqa: N813
 
+from comerc.archive.validation_runner import result_bytes
+from comerc.archive.validation_tasks import table_rows
 from comerc.errors import InputError
 from comerc.space.image import Image
 from comerc_frozen.settings import ENDPOINTS
@@ -88,3 +91,37 @@ def test_the_controller_counts_each_outcome():
         1,
     )
     assert found["mean_work"] == pytest.approx(17 / 24)
+
+
+def stored_rows():
+    result = json.loads((ROOT / "validation/results/patients.json").read_bytes())
+    return {(row["patient"], row["form"]): row for row in table_rows(result["details"]["table"])}
+
+
+def test_the_stored_summary_follows_from_its_table_of_all_patients():
+    content = (ROOT / "validation/results/patients.json").read_bytes()
+    assert list(stored_rows()) == [(one.patient, form) for one, form in script.plan()]
+    finding = script.summarise(json.loads(content)["details"]["table"])
+    assert result_bytes("patients", finding) == content
+
+
+def test_no_two_geometric_doses_are_further_apart_than_their_bounds():
+    for row in stored_rows().values():
+        bounds_gy = row["geometric_bound_max_abs"] + row["truth_bound_max_abs"]
+        assert row["geometric_gap_max_abs"] <= bounds_gy
+
+
+def test_a_repeat_may_change_bounds_but_not_errors_signals_or_releases():
+    stored = stored_rows()["pt_1", "cut"]
+    changed = ["error_16_global_rmse", "geometric_released", "signal_8_max_abs"]
+    row = stored | {key: 2 * stored[key] for key in (*changed, "geometric_bound_max_abs")}
+    assert script.differing(stored, row) == changed
+
+
+@pytest.mark.skipif(not SHARED.is_dir(), reason="needs OpenKBP's files in ../shared/data")
+@pytest.mark.parametrize("patient", ["pt_1", "pt_51", "pt_170"])
+def test_a_patient_measured_again_agrees_with_the_stored_row(patient):
+    listed = next(one for one in data.listing() if one.patient == patient)
+    row = case.measure(script.task(SHARED, listed, "cut"))["row"]
+    assert script.differing(stored_rows()[patient, "cut"], row) == []
+    assert row["geometric_bound_max_abs"] <= case.NOTABLE_GY

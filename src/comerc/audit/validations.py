@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from comerc.archive.study import verifier
-from comerc.audit.validation_figures import reference_errors
+from comerc.audit.validation_figures import patients, reference_errors
 from comerc_frozen.stable import Document
 
 MAX_RESULT_BYTES = 4 * 2**20
@@ -37,6 +37,12 @@ VALIDATIONS = {
     ),
     "repeats": Planned("Repeats of the study on other seeds"),
     "untuned": Planned("The study on the phantoms before tuning"),
+    "patients": Planned(
+        "Both methods on patients",
+        patients,
+        "The truth is the geometric method at tighter tolerances. The dose is cut at the data's "
+        "mask, as published, or extended past it.",
+    ),
 }
 
 
