@@ -12,7 +12,11 @@ from comerc_frozen.stable import Document
 MAX_STRUCTURES = 20
 _LABEL, _CELL = 16, 15
 _RANGES = {"interval_gy": "interval", "registration_gy": "registration"}
-_SHARES = {"unreached_share": "not reached by every part", "folded_share": "near a fold"}
+_SHARES = {
+    "unreached_share": "not reached by every part",
+    "inverted_share": "folded",
+    "folded_share": "near a fold",
+}
 
 
 def structure_lines(certificate: Document) -> list[str]:

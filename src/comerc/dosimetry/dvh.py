@@ -24,6 +24,7 @@ class Statistics:
     histograms: dict[str, Histogram]  # "dose", and with an alpha/beta "eqd2" and "bed"
     unreached_share: float | None = None  # of a sum: by at least one part
     folded_share: float | None = None  # in voxels that folded tissue may reach
+    inverted_share: float | None = None  # where the Jacobian is not positive, if that can be told
     edge_share: float | None = None  # within the assumed misplacement of where a part is unknown
 
 

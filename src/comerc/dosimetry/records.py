@@ -15,7 +15,7 @@ from comerc_frozen.stable import Document
 SUMMARY, ALL_FIGURES, CURVES = "structures.csv", "structure_figures.csv", "structure_curves.csv"
 DIGITS = 6
 _AMOUNTS = ("covered_share", "volume_cm3", "mass_g")
-_SHARES = ("unreached_share", "folded_share")
+_SHARES = ("unreached_share", "folded_share", "inverted_share")
 _SUMMARY_FIGURES = ("mean", "d95", "d2")
 _KEYS = ("structure", "state", "weighting")
 _ENDS = ("low", "high", "registration_low", "registration_high")

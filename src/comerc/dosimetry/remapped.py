@@ -5,10 +5,19 @@ changes with the Jacobian. A pull takes the target's points back to the structur
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from comerc.dosimetry.dvh import StructureDose, Tissue, fillings, measure, on_target, points_for
+from comerc.dosimetry.dvh import (
+    Statistics,
+    StructureDose,
+    Tissue,
+    fillings,
+    measure,
+    on_target,
+    points_for,
+)
 from comerc.dosimetry.grid import DoseGrid
 from comerc.dosimetry.hotspot import sharpened
 from comerc.dosimetry.pulled import PulledTarget
@@ -42,10 +51,7 @@ def structure_doses(outcome: Outcome) -> tuple[StructureDose, ...]:
         )
     points = points_for(structures)
     carrier = _Carrier(job.motion, source, target, points)
-    return tuple(
-        on_target(one, target, points) if one.on_target else carrier.follow(one)
-        for one in structures
-    )
+    return tuple(carrier.stay(one) if one.on_target else carrier.follow(one) for one in structures)
 
 
 class _Carrier:
@@ -54,6 +60,19 @@ class _Carrier:
     def __init__(self, motion: Motion, source: DoseGrid, target: DoseGrid | None, points: int):
         self._motion, self._source, self._target, self._points = motion, source, target, points
         self._pulled_target: PulledTarget | None = None
+
+    def stay(self, structure: Structure) -> StructureDose:
+        """Of one drawn on the target, where only a pull has a Jacobian."""
+        dose = on_target(structure, self._target, self._points)
+        if not (self._motion.pulls and dose.target and dose.target.folded_share is not None):
+            return dose
+        return replace(dose, target=self._with_inverted(dose.target, structure.cloud(self._points)))
+
+    def _with_inverted(self, statistics: Statistics, cloud: Cloud) -> Statistics:
+        """The points lie in the anatomy on which the deformation is defined."""
+        points_mm, volumes_cm3 = cloud
+        inverted_cm3 = ordered_sum(volumes_cm3[self._motion.jacobian(points_mm) <= 0])
+        return replace(statistics, inverted_share=round(inverted_cm3 / ordered_sum(volumes_cm3), 9))
 
     def follow(self, structure: Structure) -> StructureDose:
         """Before, and if there is a dose on the target, after."""
@@ -65,6 +84,9 @@ class _Carrier:
             else:
                 carried = [self._pushed(tissue) for tissue in filled]
             after = measure(carried, self._target) if carried else None
+            if after and after.folded_share is not None:
+                own = (carried if self._motion.pulls else filled)[0]
+                after = self._with_inverted(after, Cloud(own.points_lps_mm, own.volumes_cm3))
         return StructureDose(name=structure.name, before=before, after=after)
 
     def _pushed(self, tissue: Tissue) -> Tissue:

@@ -135,8 +135,10 @@ def structure_warnings(structures: Sequence[StructureDose], released: bool) -> l
                 "takes the dose beyond to be that at the edge, so it may be too narrow."
             )
         if remapped and remapped.folded_share:
+            inverted = remapped.inverted_share
+            itself = "" if inverted is None else f", and {percent(inverted)} is itself folded"
             warnings.append(
                 f"Folded tissue may reach {percent(remapped.folded_share)} of the structure "
-                f"'{one.name}'. The registration is not anatomical there."
+                f"'{one.name}'{itself}. The registration is not anatomical there."
             )
     return warnings
