@@ -117,9 +117,12 @@ def test_max_folded_decides_and_each_method_has_its_default(method):
     assert remap(**hot, max_folded_percent=10).folded.array_zyx.any()
 
 
+@pytest.mark.parametrize("slice_mm", [1, 8])
 @pytest.mark.parametrize("target_mm", [1, 4, 10])
-def test_a_pulls_folded_share_does_not_depend_on_the_target(target_mm):
-    dose = comerc.Image(np.full((8, 8, 20), 2.0), (1, 1, 1), (0.5, -3.5, -3.5))
+def test_a_pulls_folded_share_does_not_depend_on_the_target(target_mm, slice_mm):
+    dose = comerc.Image(
+        np.full((8 // slice_mm, 8, 20), 2.0), (1, 1, slice_mm), (0.5, -3.5, slice_mm / 2 - 4)
+    )
     result = remap(
         dose, pull=fold_at(10), spacing_mm=target_mm, target=dose, max_folded_percent=100
     )

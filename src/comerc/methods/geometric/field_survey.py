@@ -90,8 +90,8 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
         beyond = _claimed(overlaps, flags & survey.BEYOND > 0) > 0.5
         undefined = _claimed(overlaps, flags & survey.IN_GAP > 0) > 0.9
         may_fold = reached
-        # A voxel's claims come to twice the folded ones plus its volume, or less it if mirrored.
-        share /= np.maximum(2 * share + np.sign(np.linalg.det(mapping.base)), 1.0)
+        if np.linalg.det(mapping.base) > 0:  # behind a mirror, nearly all is folded, and only once
+            share /= 1 + 2 * share  # a voxel's claims are its volume and twice the folded ones
     else:
         low, high = found.low.astype(np.float64), found.high.astype(np.float64)
         beyond, undefined, may_fold = (
@@ -118,14 +118,17 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
 def _fine_enough(case: Case, field: PushField, overlaps: Overlaps) -> Overlaps:
     """Where a pull's voxels are much larger than the dose's, finer ones are surveyed instead."""
     dose, (edges_mm, cells) = case.matter.geometry, overlaps.walked.lattice
-    widest_mm = max(
+    widest_mm = [
         np.diff(row[: count + 1]).max() for row, count in zip(edges_mm, cells, strict=True)
-    )
-    if widest_mm <= 1.5 * dose.spacing_mm.max():
+    ]
+    if (np.abs(overlaps.motion.base[:, :3]) * widest_mm <= 1.5 * dose.spacing_mm[:, None]).all():
         return overlaps
-    box_mm = pulled_from_mm(between(dose.to_lps, field, dose.to_lps.T), ends_mm(dose.grid))
+    own = between(dose.to_lps, field, dose.to_lps.T)
+    box_mm = pulled_from_mm(own, ends_mm(dose.grid))
     widths_mm = box_mm[:, 1] - box_mm[:, 0]
-    shape = np.clip(np.ceil(widths_mm / dose.spacing_mm), 1, 2 * np.array(dose.grid.shape) + 16)
+    per_mm = (np.abs(own.base[:3, :3]) / dose.spacing_mm[:, None]).max(axis=0)
+    shape = np.clip(np.ceil(widths_mm * per_mm), 1, 2 * max(dose.grid.shape) + 16)
+    shape = np.ceil(shape * min(1.0, np.cbrt((4 * dose.grid.size + 1e5) / shape.prod())))
     grid = Grid.even(
         box_mm[:, 0].tolist(), (widths_mm / shape).tolist(), shape.astype(int).tolist()
     )
