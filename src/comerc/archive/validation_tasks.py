@@ -69,7 +69,8 @@ def measure_all(
     code, results = [code_sha256(), _scripts_sha256()], {}
 
     def seal(name: str, result: Document) -> Document:
-        return {"result": result, "sha256": document_sha256([code, module, name, result])}
+        sealed = {"code": code, "module": module, "name": name, "result": result}
+        return {"result": result, "sha256": document_sha256(sealed)}
 
     if work:
         require_writable_folder(work, "--work")
