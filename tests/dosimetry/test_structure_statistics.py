@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 import SimpleITK as sitk  # noqa: N813
+from scipy.ndimage import map_coordinates
 
 import comerc
 from comerc.case.load import load_case
@@ -135,6 +136,31 @@ def test_the_hottest_of_a_large_structure_are_resolved():
     for amount in (0.03, 0.1, 2):  # within s of the peak lies an octahedron of 4 s**3 / 3
         expected_gy = 60 - (750 * amount) ** (1 / 3)
         assert by_volume_gy(body.before, f"d{amount}cc") == pytest.approx(expected_gy, abs=0.25)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_hottest_of_scattered_voxels_are_resolved_through_a_pull(seed):
+    """Their hottest points lie in corners, which few points of an even filling come near."""
+    grid = {"size": (50, 50, 50), "spacing": (5.0, 5.0, 5.0), "origin": (0, 0, 0)}
+    rng = np.random.default_rng(seed)
+    inside = rng.random((50, 50, 50)) < 0.02
+    dose_gy = np.where(inside, 10, 60 * rng.random(inside.shape) ** 4)
+    result = comerc.remap(
+        b.image(lambda _: dose_gy, **grid),
+        pull=b.image((0, 0, 0), **grid),
+        target=b.image(0.0, **grid),
+        masks={"specks": b.image(lambda _: inside, **grid)},
+        uniform_density_g_cm3=1,
+        prescription_gy=60,
+        method="geometric",
+    )
+    points = np.argwhere(inside).repeat(600, axis=0).T
+    points = points + rng.uniform(-0.5, 0.5, points.shape)
+    true_gy = np.sort(map_coordinates(dose_gy, points, order=1, mode="nearest"))[::-1]
+    (specks,) = result._structures
+    for amount in (0.03, 0.1, 2):
+        expected_gy = true_gy[round(amount / 0.125 * 600)]
+        assert by_volume_gy(specks.after, f"d{amount}cc") == pytest.approx(expected_gy, abs=0.6)
 
 
 @pytest.mark.usefixtures("few_points")

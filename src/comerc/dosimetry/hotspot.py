@@ -4,6 +4,7 @@ A point of a body's cloud stands for 0.1 cm3, which cannot tell the dose to its 
 So within the hottest voxels and their neighbours the cloud is replaced by a finer one.
 """
 
+import math
 from collections.abc import Callable
 from itertools import product
 
@@ -19,6 +20,7 @@ from comerc_frozen.stable import Floats, Ints
 
 FINE_ENOUGH_CM3 = min(HOTTEST) / 30  # for one point
 _HOT_CM3 = 2 * max(HOTTEST)
+_MOST_POINTS = 200_000
 _NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3))).T
 
 
@@ -28,10 +30,13 @@ def sharpened(cloud: Cloud, grid: DoseGrid, share_at: Callable[[Floats], Floats]
         return None
     geometry = grid.geometry
     cells = geometry.locate(cloud.points_lps_mm)
-    hot = _hottest_voxels(np.unique(cells[cells < geometry.grid.size]), grid, share_at)
-    if not hot.size:
+    met = np.unique(cells[cells < geometry.grid.size])
+    if not met.size:
         return None
-    each = max(cells.size // (2 * hot.size), 1)
+    needed = math.ceil(geometry.spacing_mm.prod() / MM3_PER_CM3 / FINE_ENOUGH_CM3)
+    count = _MOST_POINTS // needed + 1
+    hot = np.union1d(_hottest_voxels(met, grid, share_at), _hottest_corners(met, grid, count))
+    each = max(cells.size // (2 * hot.size), min(needed, 2 * _MOST_POINTS // hot.size), 1)
     lower_mm, widths_mm = geometry.grid.boxes_mm(hot.repeat(each))
     points_mm = lower_mm + widths_mm * cell_shifts("hotspot", hot.size * each)
     points_mm = apply_affine(geometry.to_lps, points_mm)
@@ -43,6 +48,25 @@ def sharpened(cloud: Cloud, grid: DoseGrid, share_at: Callable[[Floats], Floats]
     )
 
 
+def _hottest_corners(met: Ints, grid: DoseGrid, count: int) -> Ints:
+    """Those in which the interpolated dose can be highest, as it is beside a hotter neighbour.
+
+    The cloud's own doses must not choose: what it happened to miss would then stay missed.
+    """
+    shape = grid.geometry.grid.shape
+    index = np.array(np.unravel_index(met, shape))
+    first = np.maximum(index.min(axis=1) - 1, 0)
+    peak_gy = grid.dose_gy.value.reshape(shape)[
+        tuple(map(slice, first, index.max(axis=1) + 2))
+    ].copy()
+    for axis in range(3):
+        along_gy = np.moveaxis(peak_gy, axis, 0)
+        faces_gy = (along_gy[1:] + along_gy[:-1]) / 2
+        np.maximum(along_gy[1:], faces_gy, out=along_gy[1:])
+        np.maximum(along_gy[:-1], faces_gy, out=along_gy[:-1])
+    return met[np.argsort(-peak_gy[tuple(index - first[:, None])], kind="stable")[:count]]
+
+
 def _hottest_voxels(met: Ints, grid: DoseGrid, share_at: Callable[[Floats], Floats]) -> Ints:
     """Among those that the cloud ``met``, and hotter ones inside that it stepped over."""
     geometry, dose_gy = grid.geometry, grid.dose_gy.value
@@ -51,8 +75,6 @@ def _hottest_voxels(met: Ints, grid: DoseGrid, share_at: Callable[[Floats], Floa
     def hottest(cells: Ints) -> Ints:
         return cells[np.argsort(-dose_gy[cells], kind="stable")[:count]]
 
-    if not met.size:
-        return met
     hot = hottest(met)
     hotter = np.flatnonzero(dose_gy > dose_gy[hot[-1]])
     if hotter.size:
