@@ -67,10 +67,11 @@ def cache_folder(*sources: Path) -> Path | None:
     """A writable folder for these folders' code on this processor; None if there is none.
 
     Its name is a digest of every file in them, because Numba only watches the file that
-    holds a kernel and not the files of the functions that it calls.
+    holds a kernel and not the files of the functions that it calls. Their places count too,
+    as they do for Numba.
     """
     processor = cpu_target.target_context.codegen().magic_tuple()
-    digest = hashlib.sha256(repr((numba.__version__, processor)).encode())
+    digest = hashlib.sha256(repr((numba.__version__, processor, sorted(sources))).encode())
     modules = (path for one in sources for path in one.glob("[a-z_]*.py"))  # not litter, as ._x.py
     for path in (Path(__file__), *sorted(modules)):
         digest.update(path.read_bytes())
