@@ -9,7 +9,6 @@ from pydicom.encaps import encapsulate
 
 from comerc.case.hounsfield import is_ct
 from comerc.errors import InputError
-from comerc.formats.dicom.ct import read_series
 from comerc.formats.sources import read_ct_image, read_dose, read_target
 from formats import builders as b
 from support import needs, run
@@ -110,7 +109,7 @@ def test_an_enhanced_ct_equals_its_slices(tmp_path):
     shared |= {"PixelMeasuresSequence": ["PixelSpacing", "SliceThickness"]}
     whole.SharedFunctionalGroupsSequence = [group(whole, **shared)]
     whole.NumberOfFrames, whole.PixelData = 3, b"".join(one.PixelData for one in slices)
-    enhanced, classic = read_ct_image(b.save(whole, tmp_path / "e")), read_series(folder, files)
+    enhanced, classic = read_ct_image(b.save(whole, tmp_path / "e")), read_ct_image(folder)
     np.testing.assert_array_equal(enhanced.values, classic.values)
     np.testing.assert_array_equal(b.all_centres(enhanced), b.all_centres(classic))
 

@@ -65,16 +65,6 @@ def read_ct(path: Path, modalities: Sequence[str] = ("CT",)) -> Volume:
         )
 
 
-def read_series(name: Path, files: Sequence[Path]) -> Volume:
-    """Exactly these files, which are of one series. ``name`` is what messages call it."""
-    headers = []
-    for file in files:
-        with reading(file, "DICOM"):
-            headers.append((file, dicom.open_dataset(file, header_only=True)))
-    with reading(name, "a series of slices"):
-        return _stack(name, _series(name, headers))
-
-
 def _series_uid(header: Dataset) -> str:
     return str(header.get("SeriesInstanceUID", ""))
 
