@@ -24,6 +24,7 @@ from comerc.accumulation.total import Total
 from comerc.batch.preview import merged_warnings
 from comerc.calibration.plan import share_text
 from comerc.dosimetry.wording import beside_sampling
+from comerc.methods.outcome import written_bound_gy
 from comerc.remapping.certificate import grid_document, input_document, versioned
 from comerc.space.volume import Provenance
 from comerc.version import __version__
@@ -161,8 +162,8 @@ def certificate(
     bound_shares, energy_shares = _shares(bounds_gy), _shares(energies_mj)
     combined_gy = dict.fromkeys(ENDPOINTS) | {"max_abs": math.fsum(bounds_gy.values())}
     if bounded and total and total.bound_gy is not None:
-        written_gy = total.bound_gy + 2.0**-24 * total.dose_gy  # as float32, the bound included
-        largest_gy = float(written_gy[total.eligible].max()) * (1 + 2.0**-20)
+        written_gy = written_bound_gy(total.bound_gy, total.dose_gy)
+        largest_gy = float(written_gy[total.eligible].max())
         combined_gy = dict.fromkeys(ENDPOINTS, largest_gy)
     result, types = _result(total) if total else None, dose_types(parts)
     own_warnings = part_warnings(

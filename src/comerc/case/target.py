@@ -9,8 +9,15 @@ from comerc.case.inputs import Inputs
 from comerc.case.load import Case
 from comerc.errors import InputError
 from comerc.formats.reading import MAX_GRID_VOXELS
-from comerc.space.displacement import PushField, apply_affine, between, beyond_field, preimage_mm
-from comerc.space.geometry import Geometry, blocks
+from comerc.space.displacement import (
+    PushField,
+    apply_affine,
+    between,
+    beyond_field,
+    box_of,
+    preimage_mm,
+)
+from comerc.space.geometry import Geometry, blocks, grid_ends_mm
 from comerc.space.registration import Motion
 from comerc.space.volume import Volume
 from comerc_frozen.grid import Grid
@@ -52,7 +59,7 @@ def _target_geometry(
     """
     model = given.geometry if given else dose
     step_mm = model.spacing_mm if spacing_mm is None else np.full(3, float(spacing_mm))
-    lower_mm, upper_mm = np.transpose([axis.edges_mm[[0, -1]] for axis in model.grid.axes])
+    lower_mm, upper_mm = grid_ends_mm(model.grid).T
     anchor_mm = lower_mm
     if spacing_mm is None and not model.is_even:  # keep the slices' true positions as centres
         anchor_mm = np.array([axis.centres_mm[0] for axis in model.grid.axes]) - step_mm / 2
@@ -94,7 +101,7 @@ def _deformed_extent_mm(dose: Geometry, motion: Motion) -> tuple[Floats, Floats]
 
 def _pulled_extent_mm(dose: Geometry, motion: Motion, field: PushField) -> tuple[Floats, Floats]:
     """The box around the points of a lattice that are pulled into the dose grid, or nearly."""
-    own_mm = np.array([axis.edges_mm[[0, -1]] for axis in dose.grid.axes])
+    own_mm = grid_ends_mm(dose.grid)
     around_mm = preimage_mm(between(dose.to_lps, field, dose.to_lps.T), own_mm)
     widths_mm = around_mm[:, 1] - around_mm[:, 0]
     shape = np.clip(np.ceil(widths_mm / dose.spacing_mm), 16, 2 * np.array(dose.grid.shape) + 16)
@@ -118,8 +125,7 @@ def _pulled_extent_mm(dose: Geometry, motion: Motion, field: PushField) -> tuple
 def refuse_disjoint_target(inputs: Inputs, motion: Motion, target: Geometry) -> None:
     """Say where the dose lands instead."""
     dose, target_mm = inputs.dose.geometry, target.corners_lps_mm()
-    corners_mm = np.meshgrid(*np.transpose(_deformed_extent_mm(dose, motion)))
-    dose_mm = apply_affine(dose.to_lps, np.reshape(corners_mm, (3, 8)))
+    dose_mm = box_of(dose.to_lps, np.column_stack(_deformed_extent_mm(dose, motion)))
     raise InputError(
         f"{(inputs.target or inputs.dose).name}: the target spans {extent_text(target_mm)}, "
         f"and no dose voxel lands in it: they land in {extent_text(dose_mm)}. "

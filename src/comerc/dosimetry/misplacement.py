@@ -17,8 +17,9 @@ from typing import Self
 import numpy as np
 
 from comerc.errors import InputError
+from comerc.space.displacement import box_of
 from comerc.space.geometry import Geometry
-from comerc.space.structures import Structure, box_of
+from comerc.space.structures import Structure
 from comerc_frozen.stable import Bools, Floats
 
 MAX_DISTANCE_MM = 100.0

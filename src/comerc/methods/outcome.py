@@ -22,6 +22,8 @@ from comerc_frozen.transport import ENERGY, Field
 OnProgress: TypeAlias = Callable[[str, int, int], None]  # step, amount done, amount in it
 OnNote: TypeAlias = Callable[[str], None]
 Ranges: TypeAlias = dict[str, list[float]]  # the lowest and highest value of each quantity
+FLOAT32_STEP = 2.0**-24  # of a dose: the most that writing it as an image changes it
+WIDER = 1 + 2.0**-20  # covers sums of bounds, and writing the bound itself
 NOTABLE_ENERGY_LOSS = 0.001
 
 
@@ -101,6 +103,11 @@ class Outcome:
     def released(self) -> Field | None:
         """The field, or None for ABSTAIN."""
         return None if self.reasons else self.field
+
+
+def written_bound_gy(bound_gy: Floats, dose_gy: Floats) -> Floats:
+    """The bound of each voxel once it and its dose have been written as float32."""
+    return (bound_gy + FLOAT32_STEP * dose_gy) * WIDER
 
 
 def loss_warnings(field: Field, totals: Floats) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from comerc_frozen.reference import Screen, compute_reference
 from comerc_frozen.settings import PerEndpoint, Settings
 from comerc_frozen.stable import Document
 
-GEOMETRIC_MAX_ABS_SHARE = 0.001  # of the prescription
+REFERENCE_MAX_ABS_SHARE = 0.001  # of the prescription
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,7 +42,7 @@ def _geometric(job: Job, how: Running) -> Truth:
 
     settings = job.settings
     limits_gy = settings.reference_replicate_limits_gy._replace(
-        max_abs=GEOMETRIC_MAX_ABS_SHARE * settings.prescription_gy
+        max_abs=REFERENCE_MAX_ABS_SHARE * settings.prescription_gy
     )
     if job.guarantee.kind == "proved":  # or it might be the very dose that it is to check
         limits_gy = PerEndpoint(*map(min, limits_gy, settings.tolerances_gy.times(0.25)))

@@ -7,7 +7,7 @@ import numpy as np
 from comerc.overlaps.survey import Jacobians, bound_preimage, map_points, survey_field
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.workspace import Lattice, Map, lattice_of
-from comerc.space.displacement import PushField, apply_affine, preimage_mm
+from comerc.space.displacement import PushField, box_of, preimage_mm
 from comerc.space.geometry import inverse
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
@@ -17,19 +17,14 @@ SLACK = 2.0**-46  # of the largest term in a coordinate: 128 roundings of it
 Window = tuple[slice, ...]  # where a grid's own cells lie in a wider lattice
 
 
-def ends_mm(grid: Grid) -> Floats:
-    """The first and last edge of each axis, shape (3, 2)."""
-    return np.array([axis.edges_mm[[0, -1]] for axis in grid.axes])
-
-
 def pulled_from_mm(field: PushField, box_mm: Floats) -> Floats:
     """As ``preimage_mm``, but cell by cell, so that one wild node does not widen it everywhere."""
     to_node, nodes = field.to_node @ inverse(field.base), np.tile([np.inf, -np.inf], (3, 1))
     bound_preimage(_bare(field).displacement_mm, to_node[:3].copy(), box_mm, nodes)
-    corners_mm = apply_affine(inverse(field.to_node), np.reshape(np.meshgrid(*nodes), (3, 8)))
+    found_mm = box_of(inverse(field.to_node), nodes)
     low_mm, high_mm = preimage_mm(field, box_mm).T
     return np.column_stack(
-        [np.maximum(corners_mm.min(axis=1), low_mm), np.minimum(corners_mm.max(axis=1), high_mm)]
+        [np.maximum(found_mm[:, 0], low_mm), np.minimum(found_mm[:, 1], high_mm)]
     )
 
 

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from comerc.errors import InputError
 from comerc.overlaps import summing
-from comerc.overlaps.encoding import Window, encode, ends_mm, extended, pulled_from_mm, unbounded
+from comerc.overlaps.encoding import Window, encode, extended, pulled_from_mm, unbounded
 from comerc.overlaps.entries import Block, Prices
 from comerc.overlaps.summing import Range, Source
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.walking import cut_voxels
 from comerc.overlaps.workspace import MAX_REACH, Bytes, Lattice, lattice_of
 from comerc.space.displacement import PushField
+from comerc.space.geometry import grid_ends_mm
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats, Ints
 
@@ -76,7 +77,7 @@ class Overlaps:
         if isinstance(mapping, PushField) and pulls:
             # Beyond the target too, since every claim on a source voxel counts towards its sum.
             step_mm = min(float(axis.widths_mm.max()) for axis in source.axes)
-            around_mm = pulled_from_mm(mapping, ends_mm(source))
+            around_mm = pulled_from_mm(mapping, grid_ends_mm(source))
             self.target = Side(*extended(target, around_mm, step_mm, max(source.shape) + 8))
             self.source = Side(*unbounded(source))
         else:

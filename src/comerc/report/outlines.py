@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from comerc.report.page import COLOURS
 from comerc.report.scene import Lattice, Outline, Picture
-from comerc.space.displacement import apply_affine
+from comerc.space.displacement import apply_affine, box_of
 from comerc.space.geometry import Geometry
 from comerc.space.registration import Motion
-from comerc.space.structures import Structure, box_of
+from comerc.space.structures import Structure
 from comerc_frozen.stable import Floats
 
 OUTLINE_POINTS, ALL_OUTLINE_POINTS = 1_000_000, 8_000_000

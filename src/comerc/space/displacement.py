@@ -54,6 +54,13 @@ def between(before: Floats, field: PushField, after: Floats) -> PushField:
     )
 
 
+def gap_cells(undefined_nodes: Bools) -> Bools:
+    """A field's cells that have an undefined corner."""
+    gaps = undefined_nodes[1:] | undefined_nodes[:-1]
+    gaps = gaps[:, 1:] | gaps[:, :-1]
+    return np.ascontiguousarray(gaps[:, :, 1:] | gaps[:, :, :-1])
+
+
 def beyond_field(field: PushField, nodes_shape: tuple[int, ...], points_lps_mm: Floats) -> Bools:
     """A field, like any image, reaches half a voxel past its outermost nodes."""
     half = np.array(nodes_shape)[:, None] / 2
@@ -61,12 +68,15 @@ def beyond_field(field: PushField, nodes_shape: tuple[int, ...], points_lps_mm: 
     return np.asarray((np.abs(nodes + 0.5 - half) > half + 1e-6).any(axis=0))
 
 
+def box_of(matrix: Floats, ends_mm: Floats) -> Floats:
+    """The box around a box that a matrix has moved. Both are lower and upper ends, (3, 2)."""
+    corners_mm = apply_affine(matrix, np.reshape(np.meshgrid(*ends_mm), (3, 8)))
+    return np.column_stack([corners_mm.min(axis=1), corners_mm.max(axis=1)])
+
+
 def preimage_mm(field: PushField, box_mm: Floats) -> Floats:
     """A box around every point that the field takes into this one. Both have the shape (3, 2)."""
     moved_mm = np.array([(one.max(), one.min()) for one in field.displacement_mm])
-    corners_mm = apply_affine(
-        np.linalg.inv(field.base).astype(np.float64),
-        np.reshape(np.meshgrid(*(box_mm - moved_mm)), (3, 8)),
-    )
-    margin_mm = 1e-6 * (1 + np.abs(corners_mm).max())
-    return np.column_stack([corners_mm.min(axis=1) - margin_mm, corners_mm.max(axis=1) + margin_mm])
+    around_mm = box_of(np.linalg.inv(field.base).astype(np.float64), box_mm - moved_mm)
+    margin_mm = 1e-6 * (1 + np.abs(around_mm).max())
+    return np.column_stack([around_mm[:, 0] - margin_mm, around_mm[:, 1] + margin_mm])

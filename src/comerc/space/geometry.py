@@ -43,6 +43,11 @@ def position_text(point_lps_mm: Sequence[float] | Floats) -> str:
     return f"({x:.1f}, {y:.1f}, {z:.1f}) mm LPS"
 
 
+def grid_ends_mm(grid: Grid) -> Floats:
+    """The first and last edge of each axis, shape (3, 2)."""
+    return np.array([axis.edges_mm[[0, -1]] for axis in grid.axes])
+
+
 def slab_edges_mm(centres_mm: Floats) -> Floats:
     """Faces halfway between rising centres, and half a gap beyond the first and last."""
     gaps_mm = np.diff(centres_mm)
@@ -137,8 +142,7 @@ class Geometry:
 
     def corners_lps_mm(self) -> Floats:
         """The eight corners of the whole grid, shape (3, 8)."""
-        ends_mm = np.meshgrid(*(axis.edges_mm[[0, -1]] for axis in self.grid.axes))
-        return apply_affine(self.to_lps, np.reshape(ends_mm, (3, 8)))
+        return apply_affine(self.to_lps, np.reshape(np.meshgrid(*grid_ends_mm(self.grid)), (3, 8)))
 
     def to_grid_mm(self, points_lps_mm: Floats) -> Floats:
         """Points in the grid's own frame."""

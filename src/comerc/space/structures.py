@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from comerc.space.displacement import apply_affine
+from comerc.space.displacement import apply_affine, box_of
 from comerc.space.geometry import Geometry
 from comerc.space.polygons import GOLDEN, Region
 from comerc_frozen.grid import MM3_PER_CM3
@@ -138,9 +138,3 @@ class Mask:
 
 
 Structure: TypeAlias = Contours | Mask
-
-
-def box_of(to_lps: Floats, ends_mm: Floats) -> Floats:
-    """The box in LPS around a box of another frame. Both are lower and upper ends, (3, 2)."""
-    corners_mm = apply_affine(to_lps, np.reshape(np.meshgrid(*ends_mm), (3, 8)))
-    return np.column_stack([corners_mm.min(axis=1), corners_mm.max(axis=1)])

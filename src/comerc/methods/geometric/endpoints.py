@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from comerc.formats.dicom.dose import STORED_MAX
-from comerc.methods.outcome import Running
+from comerc.methods.outcome import FLOAT32_STEP, WIDER, Running, written_bound_gy
 from comerc.overlaps import summing
 from comerc.overlaps.refinement import refine_until, work_limit
 from comerc.overlaps.transport import Estimate, Overlaps
@@ -15,9 +15,6 @@ from comerc_frozen.grid import Grid
 from comerc_frozen.settings import ENDPOINTS, PerEndpoint, Settings
 from comerc_frozen.stable import Bools, Document, Floats, exact_sum, ordered_sum
 from comerc_frozen.transport import Field
-
-FLOAT32_STEP = 2.0**-24  # of a dose: the most that writing it as an image changes it
-_WIDER = 1 + 2.0**-20  # covers the sums below, and writing the bound itself
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,7 +40,7 @@ class _Judge:
         top_gy = overlaps.highest_gy
         self._aims_gy = PerEndpoint(
             *(
-                one / _WIDER**2 - max(min(top_gy / STORED_MAX, one / 10), top_gy * FLOAT32_STEP)
+                one / WIDER**2 - max(min(top_gy / STORED_MAX, one / 10), top_gy * FLOAT32_STEP)
                 for one in tolerances_gy
             )
         )
@@ -57,7 +54,7 @@ class _Judge:
             float(sums[:, column].max(where=self._inside, initial=0.0))
             for column in (summing.LEAST_MASS, summing.MASS)
         )
-        return np.asarray(self._inside & (sums[:, summing.MOST_MASS] > share * heaviest_g / _WIDER))
+        return np.asarray(self._inside & (sums[:, summing.MOST_MASS] > share * heaviest_g / WIDER))
 
     def __call__(self, found: Estimate) -> Floats:
         held, self.last = self.may_be_eligible(found), None
@@ -85,7 +82,7 @@ class _Judge:
         standard, bound_gy = standard_of(field, self._grid, self._settings), crop(found.bound_gy)
         held = crop(self.may_be_eligible(found))
         in_order = (standard.eligible, standard.high_gradient, standard.density_gradient, held)
-        written_gy = (bound_gy + FLOAT32_STEP * field.dose_gy) * _WIDER
+        written_gy = written_bound_gy(bound_gy, field.dose_gy)
         return Bounded(
             standard=standard,
             bound_gy=bound_gy,

@@ -9,13 +9,13 @@ from comerc.case.load import Case
 from comerc.compiling import is_compiled
 from comerc.methods.outcome import Running
 from comerc.overlaps import folding, summing, survey
-from comerc.overlaps.encoding import ends_mm, mapped_mm, pulled_from_mm
+from comerc.overlaps.encoding import mapped_mm, pulled_from_mm
 from comerc.overlaps.survey import Jacobians
 from comerc.overlaps.transport import Overlaps
 from comerc.overlaps.walking import cut_voxels
 from comerc.overlaps.workspace import Bytes
-from comerc.space.displacement import PushField, apply_affine, between
-from comerc.space.geometry import Geometry, inverse
+from comerc.space.displacement import PushField, apply_affine, between, gap_cells
+from comerc.space.geometry import Geometry, grid_ends_mm, inverse
 from comerc.space.registration import Motion
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats, Ints
@@ -81,7 +81,7 @@ def survey_case(case: Case, overlaps: Overlaps) -> FieldSurvey:
         )
     if overlaps.pulls:
         overlaps = _fine_enough(case, mapping, overlaps)
-    gaps = _gaps(case.undefined_nodes)
+    gaps = gap_cells(case.undefined_nodes)
     found, flags, landings = _walk(overlaps, gaps, case.nodes_shape)
     folded_mm3, reached = _folds(overlaps, np.flatnonzero(flags & survey.MAY_FOLD))
     share = overlaps.source.crop(folded_mm3) / (1000 * case.matter.geometry.grid.volumes_cm3())
@@ -124,7 +124,7 @@ def _fine_enough(case: Case, field: PushField, overlaps: Overlaps) -> Overlaps:
     if (np.abs(overlaps.motion.base[:, :3]) * widest_mm <= 1.5 * dose.spacing_mm[:, None]).all():
         return overlaps
     own = between(dose.to_lps, field, dose.to_lps.T)
-    box_mm = pulled_from_mm(own, ends_mm(dose.grid))
+    box_mm = pulled_from_mm(own, grid_ends_mm(dose.grid))
     widths_mm = box_mm[:, 1] - box_mm[:, 0]
     per_mm = (np.abs(own.base[:3, :3]) / dose.spacing_mm[:, None]).max(axis=0)
     shape = np.clip(np.ceil(widths_mm * per_mm), 1, 2 * max(dose.grid.shape) + 16)
@@ -133,13 +133,6 @@ def _fine_enough(case: Case, field: PushField, overlaps: Overlaps) -> Overlaps:
         box_mm[:, 0].tolist(), (widths_mm / shape).tolist(), shape.astype(int).tolist()
     )
     return overlaps_of(case, replace(dose, grid=grid), Running(overlaps.threads.count))
-
-
-def _gaps(undefined_nodes: Bools) -> Bools:
-    """The field's cells that have an undefined corner."""
-    gaps = undefined_nodes[1:] | undefined_nodes[:-1]
-    gaps = gaps[:, 1:] | gaps[:, :-1]
-    return np.ascontiguousarray(gaps[:, :, 1:] | gaps[:, :, :-1])
 
 
 def _walk(

@@ -9,7 +9,7 @@ from comerc.case import checks
 from comerc.case.checks import Findings, Reason
 from comerc.case.load import Case
 from comerc.case.target import choose_target, refuse_disjoint_target
-from comerc.methods.geometric.endpoints import FLOAT32_STEP, Bounded, bound_dose
+from comerc.methods.geometric.endpoints import Bounded, bound_dose
 from comerc.methods.geometric.field_survey import (
     CompiledMotion,
     FieldSurvey,
@@ -18,6 +18,7 @@ from comerc.methods.geometric.field_survey import (
 )
 from comerc.methods.geometric.folds import judge_folds
 from comerc.methods.outcome import (
+    FLOAT32_STEP,
     Folds,
     Guarantee,
     Job,

@@ -13,8 +13,15 @@ from comerc.case.checks import (
 )
 from comerc.case.load import Case
 from comerc.methods.sampled.trilinear import invert, jacobian_range
-from comerc.space.displacement import PushField, apply_affine, beyond_field
-from comerc.space.geometry import Geometry, blocks, homogeneous, inverse, position_text
+from comerc.space.displacement import PushField, apply_affine, beyond_field, gap_cells
+from comerc.space.geometry import (
+    Geometry,
+    blocks,
+    grid_ends_mm,
+    homogeneous,
+    inverse,
+    position_text,
+)
 from comerc.space.registration import Motion
 from comerc_frozen.seeds import cell_shifts
 from comerc_frozen.stable import Bools, Floats, Ints, ordered_sum
@@ -52,7 +59,7 @@ def prepare_push(case: Case) -> tuple[Motion, Survey]:
 
 def _inverted(pull: PushField, dose: Geometry, tissue: Bools) -> tuple[PushField, Floats]:
     """Invert on a lattice over the dose, halving its spacing while that is needed and cheap."""
-    lower_mm, upper_mm = np.transpose([axis.edges_mm[[0, -1]] for axis in dose.grid.axes])
+    lower_mm, upper_mm = grid_ends_mm(dose.grid).T
     cells = np.ceil((upper_mm - lower_mm) / dose.spacing_mm - 1e-6)
     while True:
         lattice = dose.to_lps @ homogeneous(np.diag((upper_mm - lower_mm) / cells), lower_mm)
@@ -92,9 +99,7 @@ def _survey(
     Either grid may be the finer one, so one direction alone could step over a fault.
     """
     low, high = jacobian_range(field)
-    gaps = undefined_nodes[1:] | undefined_nodes[:-1]
-    gaps = gaps[:, 1:] | gaps[:, :-1]
-    gaps = gaps[:, :, 1:] | gaps[:, :, :-1]
+    gaps = gap_cells(undefined_nodes)
     low[gaps] = high[gaps] = 1.0  # the filling's own creases are not the registration's
     beyond, undefined = np.empty((2, dose.grid.size), dtype=np.bool_)
     voxel_low, voxel_high = np.empty((2, dose.grid.size))
