@@ -15,14 +15,15 @@ progress._PlainLines._print = lambda self, line: (print_line(self, line), told.s
 progress.SILENCE_S = 0.01
 with progress.progress() as on_step, native_messages_hidden():
     on_step("Reading", 0, 0)
+    on_step("Counting", 1200, 1200)
     for _ in range(2):
         told.clear()
         told.wait(60)
-    on_step("Counting", 1200, 1200)
 """
 
 
 def test_a_silent_step_is_named_and_a_counted_one_ends_with_its_total():
     lines = run(sys.executable, "-c", SCRIPT).stderr.splitlines()
-    assert any(line.startswith("Reading (") and line.endswith(" s so far)") for line in lines)
+    assert lines[-1].startswith("Reading (")
+    assert lines[-1].endswith(" s so far)")
     assert "Counting: 1,200 of 1,200" in lines

@@ -8,7 +8,7 @@ import pytest
 from comerc.dosimetry.histogram import STANDARD_QUERIES
 from comerc.dosimetry.intervals import WithIntervals, within_bound
 from comerc.dosimetry.samples import SamplePoints, sampled_histogram
-from comerc.dosimetry.wording import ends_text, span_text
+from comerc.dosimetry.wording import ends_text, rounded_ends, span_text
 
 
 def histogram(dose_gy, volumes_cm3, masses_g):
@@ -56,3 +56,12 @@ def test_the_ends_are_rounded_outward_in_memory_and_in_print():
             assert Fraction(low) <= Fraction(dose) - Fraction(bound)
             assert Fraction(high) >= Fraction(dose) + Fraction(bound)
     assert span_text((27.919, 28.091)) == "27.91 to 28.10"
+
+
+def test_many_intervals_are_rounded_outward_as_one_is():
+    rng = np.random.default_rng(5)
+    steps = np.concatenate([rng.random(300).round(6), 10.0 ** np.arange(-20, 9), [0, 5e-324]])
+    spread = rng.normal(size=1000) * 10.0 ** rng.integers(-40, 9, 1000)
+    values = np.concatenate([steps, np.nextafter(steps, -1), np.nextafter(steps, 1e9), spread])
+    for value, *ends in zip(values, *rounded_ends((values, values), 6), strict=True):
+        assert tuple(f"{end:.6g}" for end in ends) == ends_text((value, value), 6)

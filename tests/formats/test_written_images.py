@@ -1,4 +1,5 @@
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import SimpleITK as sitk  # noqa: N813
 import comerc
 from comerc.errors import InputError
 from comerc.formats.images import EXTENSIONS, image_bytes
+from comerc.formats.metaimage import metaimage_bytes
 from comerc.formats.sources import read_dose, read_target
 from formats import builders as b
 
@@ -25,6 +27,26 @@ def written(folder, file_format, **options):
 def test_fast_compression_holds_the_same_image(tmp_path, file_format):
     theirs = sitk.ReadImage(str(written(tmp_path, file_format, fast=True)))
     np.testing.assert_array_equal(sitk.GetArrayFromImage(theirs), IMAGE.array_zyx)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.bool_])
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_itk_and_our_reader_find_the_image_in_our_own_metaimage(tmp_path, dtype, is_flat):
+    values = np.random.default_rng(1).normal(size=(5, 6, 7)).clip(2 if is_flat else 0)
+    values[0, 0, 0] = 0
+    image = replace(IMAGE, array_zyx=values.astype(dtype))
+    path = tmp_path / "image.mha"
+    path.write_bytes(metaimage_bytes(image, note=EQD2))
+    assert f"CompressedData = {is_flat}".encode() in path.read_bytes()
+    picture = sitk.ReadImage(str(path))
+    theirs = comerc.Image.from_sitk(picture)
+    for member in ("array_zyx", "spacing_xyz_mm", "origin_lps_mm", "direction"):
+        np.testing.assert_array_equal(getattr(theirs, member), getattr(image, member))
+    assert picture.GetMetaData("ITK_FileNotes") == EQD2
+    ours = read_target(path)
+    np.testing.assert_array_equal(ours.values, read_target(image).values)
+    np.testing.assert_array_equal(ours.geometry.to_lps, read_target(image).geometry.to_lps)
+    assert not ours.warnings
 
 
 @pytest.mark.parametrize("fault", ["cut", "empty", "other values", "error"])

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from comerc.methods.geometric.totals import exact_totals
+from comerc.methods.totals import exact_totals
 
 
 @pytest.mark.parametrize("decades", [0, 3, 20, 150])

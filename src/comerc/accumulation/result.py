@@ -52,6 +52,7 @@ class Accumulation(Product):
             outcome.warnings,
             reasons,
             outcome.guarantee.approximations,
+            keeps_file_bytes=outcome.parts[0].traits.keeps_file_bytes,
         )
         self._outcome = outcome
         self._ct = target if first.target_is_ct else None

@@ -123,3 +123,5 @@ def main() -> None:
     # the import or at exit, would only cost time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # Our matrices are small, so the threads of NumPy's BLAS would only spin beside our own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -113,9 +113,6 @@ def command(
     check_destination(out, overwrite=overwrite)
     saving = {"file_format": file_format, "overwrite": overwrite, "report": not no_report}
 
-    def check_planned(planned: PlannedResult) -> None:
-        planned.check_destination(out, **saving)
-
     work = settings.pop("work") or out / CHECKPOINTS
     execution = Execution(
         work=work,
@@ -126,7 +123,12 @@ def command(
     )
     print_warnings = WarningPrinter()
     with progress() as on_progress:
-        on_progress("Reading the target and its structures", 0, 0)
+
+        def check_planned(planned: PlannedResult) -> None:
+            planned.check_destination(out, **saving)
+            on_progress("Adding the parts and evaluating their sum", 0, 0)
+
+        on_progress("Reading and checking the inputs", 0, 0)
         listeners = Listeners(on_progress=on_progress, on_note=note, on_warnings=print_warnings)
         result = run_accumulation(
             cases, SumRequest(**settings), execution, listeners, check_planned

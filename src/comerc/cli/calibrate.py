@@ -62,6 +62,7 @@ def command(cases: Path, out: Path, overwrite: bool, **settings: Any) -> None:
     options.default_workers(settings, out.with_name(f"{out.name}.work"))
     execution = Execution(**{name: settings.pop(name) for name in ("work", "workers", "scheduler")})
     with progress() as on_progress:
+        on_progress("Calibrating", 0, 0)
         listeners = Listeners(on_progress=on_progress, on_note=note, on_warnings=WarningPrinter())
         calibration = run_calibration(cases, CalibrationRequest(**settings), execution, listeners)
     calibration.save(out, overwrite=overwrite)

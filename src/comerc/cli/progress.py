@@ -24,7 +24,8 @@ def progress() -> Iterator[OnStep]:
 
     A total of 0 announces a step that cannot be counted. A terminal shows the current step as a
     bar. Anywhere else, a line tells of it after every few seconds of silence, and when a counted
-    step ends. Both go on by themselves between calls.
+    step ends. Both go on by themselves between calls. Counted steps are taken to lie within the
+    last one that was announced, which is told of again between them.
     """
     with ExitStack() as stack:
         stream = sys.stderr
@@ -73,7 +74,7 @@ class _PlainLines:
         self._stream = stream
         self._lock = threading.Lock()
         self._started_s = self._last_line_s = time.monotonic()
-        self._state = "Working"
+        self._announced = self._state = "Starting"
 
     @contextmanager
     def running(self) -> Iterator[tuple[OnStep, Callable[[str], None]]]:
@@ -89,9 +90,11 @@ class _PlainLines:
 
     def _on_step(self, step: str, done: int, total: int) -> None:
         state = printable(f"{step}: {done:,} of {total:,}" if total else step)
-        if 0 < total <= done:
+        if not total:
+            self._announced = state
+        elif total <= done:
             self._print(state)
-            state = "Working"
+            state = self._announced
         self._state = state
 
     def _print(self, line: str) -> None:

@@ -95,6 +95,7 @@ def command(
         output_tree(out, archive, run | {"root_seed": root_seed}) as tree,
         progress() as on_progress,
     ):
+        on_progress("Recomputing the study", 0, 0)
         study = "the formal study" if seed is None else "a new study, not the formal one"
         click.echo(
             f"Computing {len(cases)} of the {len(ALL_CASE_IDS)} cases of {study} (engine {engine}, "

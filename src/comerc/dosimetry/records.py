@@ -10,7 +10,7 @@ from comerc.dosimetry.dvh import Statistics, StructureDose
 from comerc.dosimetry.histogram import DIGITS, WEIGHTINGS, Histogram
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.metrics import Metric, MetricRequest
-from comerc.dosimetry.wording import ends_text, notes
+from comerc.dosimetry.wording import ends_text, notes, rounded_ends
 from comerc.formats.text_tables import inert
 from comerc_frozen.stable import Document
 
@@ -34,18 +34,26 @@ def structure_files(structures: Sequence[StructureDose], *, detailed: bool) -> d
     """Return the summary by its file name, and if ``detailed`` every standard metric and curve."""
     if not structures:
         return {}
-    tables = {SUMMARY: _summary_rows(structures)}
+    files = {SUMMARY: _csv_bytes(_summary_rows(structures))}
     if detailed:
-        tables[ALL_METRICS] = _standard_metric_rows(structures)
-        tables[CURVES] = _curve_rows(structures)
-    return {name: _csv_bytes(rows) for name, rows in tables.items()}
+        files[ALL_METRICS] = _csv_bytes(_standard_metric_rows(structures))
+        files[CURVES] = _encoded("".join(_curve_lines(structures)))
+    return files
+
+
+def _csv_text(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _encoded(table: str) -> bytes:
+    """Return a table in UTF-8, with the mark by which spreadsheets know it."""
+    return table.encode("utf-8-sig", "replace")
 
 
 def _csv_bytes(rows: Iterable[Sequence[str]]) -> bytes:
-    """Return a table in UTF-8, with the mark by which spreadsheets know it."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode("utf-8-sig", "replace")
+    return _encoded(_csv_text(rows))
 
 
 def _number(value: float | None) -> str:
@@ -103,20 +111,24 @@ def _standard_metric_rows(structures: Sequence[StructureDose]) -> Iterator[Seque
             yield [*keys, key, *_cells(metric_gy), bound, *shares]
 
 
-def _curve_rows(structures: Sequence[StructureDose]) -> Iterator[Sequence[str]]:
-    yield [*_KEYS, "quantity", "at_least_gy", "share", *(f"{end}_share" for end in _ENDS)]
+def _curve_lines(structures: Sequence[StructureDose]) -> Iterator[str]:
+    """Yield the lines of the curves' table. They are many, so each is formatted in one step."""
+    ends_columns = (f"{end}_share" for end in _ENDS)
+    yield _csv_text([[*_KEYS, "quantity", "at_least_gy", "share", *ends_columns]])
+    number = f"%.{DIGITS}g"
     for section in _sections(structures):
         if section.quantity == "bed":
             continue
         shares = section.histogram.shares[section.weighting]
         columns = [section.histogram.curve_gy, shares.value]
-        cells = [[_number(value) for value in column.tolist()] for column in columns]
+        cells = [key.replace("%", "%%") for key in (*section.keys, section.quantity)]
+        cells += [number, number]
         for ends in (shares.interval, shares.registration):
-            pairs = zip(ends[0].tolist(), ends[1].tolist(), strict=True) if ends else ()
-            texts = [_end_cells(pair) for pair in pairs] or [("", "")] * shares.value.size
-            cells += [[low for low, _ in texts], [high for _, high in texts]]
-        for row in zip(*cells, strict=True):
-            yield [*section.keys, section.quantity, *row]
+            columns += rounded_ends(ends, DIGITS) if ends else []
+            cells += [number, number] if ends else ["", ""]
+        line = _csv_text([cells])
+        for numbers in zip(*(column.tolist() for column in columns), strict=True):
+            yield line % numbers
 
 
 def metric_documents(

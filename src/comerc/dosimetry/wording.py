@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from functools import cache
 
+import numpy as np
+
 from comerc.diagnostics import Diagnostic, grouped
 from comerc.dosimetry.dvh import Statistics, StructureDose
 from comerc.dosimetry.intervals import WithIntervals
+from comerc_frozen.stable import Floats
 
 FULLY_COVERED = 0.999  # a structure of which a smaller share has a dose draws a warning
 QUANTITIES = {"dose": "Dose", "eqd2": "EQD2", "bed": "BED"}
@@ -24,13 +27,35 @@ def _context(digits: int, rounding: str) -> Context:
     return Context(prec=digits, rounding=rounding)
 
 
+def _rounded(value: float, digits: int, rounding: str) -> float:
+    return float(_context(digits, rounding).create_decimal_from_float(value)) + 0.0
+
+
 def ends_text(ends: tuple[float, float], digits: int) -> tuple[str, str]:
     """Return both ends of an interval to so many significant digits, rounded outward."""
-    if ends[0] == ends[1] and ends[0] in (0, 1):  # as in most of a curve
-        return ("1", "1") if ends[0] else ("0", "0")
-    low = _context(digits, ROUND_FLOOR).create_decimal_from_float(ends[0])
-    high = _context(digits, ROUND_CEILING).create_decimal_from_float(ends[1])
-    return f"{float(low):.{digits}g}", f"{float(high):.{digits}g}"
+    low = _rounded(ends[0], digits, ROUND_FLOOR)
+    high = _rounded(ends[1], digits, ROUND_CEILING)
+    return f"{low:.{digits}g}", f"{high:.{digits}g}"
+
+
+def rounded_ends(ends: tuple[Floats, Floats], digits: int) -> list[Floats]:
+    """Return the ends of many intervals as numbers that print as ``ends_text`` gives them.
+
+    Floating point settles a value that lies clearly between two steps, and decimals the few others.
+    """
+    rounded = []
+    for values, to_step, rounding in zip(
+        ends, (np.floor, np.ceil), (ROUND_FLOOR, ROUND_CEILING), strict=True
+    ):
+        with np.errstate(all="ignore"):  # what is not finite is not clear
+            scales = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values))))
+            steps = values * scales
+            is_clear = np.abs(steps - np.rint(steps)) > 10.0 ** (digits - 12)
+            found = np.where(is_clear, to_step(steps) / scales, values + 0.0)
+        for index in np.flatnonzero(~is_clear & (values != 0) & (values != 1)):
+            found[index] = _rounded(values[index], digits, rounding)
+        rounded.append(found)
+    return rounded
 
 
 def span_text(ends: tuple[float, float]) -> str:

@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -235,7 +236,7 @@ def image_bytes(
     with temporary_folder() as folder:
         path = folder / ("image" + EXTENSIONS[file_format])
         try:
-            with _itk_warnings_hidden():
+            with _itk_warnings_hidden(file_format):
                 sitk.WriteImage(picture, str(path), True, 1 if fast else -1)
         except RuntimeError as error:
             raise no_temporary_room("an image could not be written") from error
@@ -244,10 +245,16 @@ def image_bytes(
         return path.read_bytes()
 
 
-def written_together(writers: Sequence[Callable[[], bytes]], threads: int) -> list[bytes]:
-    """Return the results of several calls of ``image_bytes``, which are made side by side."""
-    # The setting is one for all threads, so it is held until the last has finished.
-    with _itk_warnings_hidden(), ThreadPoolExecutor(threads) as pool:
+def written_together(
+    writers: Sequence[Callable[[], bytes]], file_format: str, threads: int
+) -> list[bytes]:
+    """Return the files that several writers of images in one format make side by side."""
+    # Both settings are one for all threads, so they are held until the last has finished.
+    with (
+        _itk_warnings_hidden(file_format),
+        warnings.catch_warnings(),
+        ThreadPoolExecutor(threads) as pool,
+    ):
         return list(pool.map(lambda write: write(), writers))
 
 
@@ -322,8 +329,11 @@ def _check_kind(name: str, size: tuple[int, ...], components: int, vector: bool 
 
 
 @contextmanager
-def _itk_warnings_hidden() -> Iterator[None]:
+def _itk_warnings_hidden(file_format: str) -> Iterator[None]:
     """Hide ITK's warning that it squares a NIfTI file's axes, which the guarantee says better."""
+    if file_format != "nifti":
+        yield
+        return
     were_shown = sitk.ProcessObject.GetGlobalWarningDisplay()
     sitk.ProcessObject.SetGlobalWarningDisplay(False)
     try:

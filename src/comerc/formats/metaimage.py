@@ -1,20 +1,23 @@
-"""MetaImage headers (.mha and .mhd), by the MetaIO specification.
+"""MetaImage files (.mha and .mhd), by the MetaIO specification.
 
 ITK passes over several fields that place or scale an image, takes the last of two that disagree,
 and reads ``1,5`` as 1. So the header is read here.
 """
 
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from comerc.diagnostics import Diagnostic
 from comerc.errors import refusal
 from comerc.formats import stored
 from comerc.formats.stored import StoredImage, VoxelData, invalid_header
+from comerc.space.image import Image
 from comerc_frozen.stable import Floats
 
 _ORIGIN = ("Offset", "Position", "Origin", "ImagePosition", "ElementOrigin")
@@ -28,6 +31,8 @@ _TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
 _TOWARDS = dict(zip("LPSRAI", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
 # ITK names the side that each axis comes from, the specification the side that it goes to.
 _UNTURNED = ("RAI", "LPS")
+_WRITTEN_TYPES = {"b1": "UCHAR", "u1": "UCHAR", "f4": "FLOAT", "f8": "DOUBLE"}
+_COMPRESSED_FROM_SHARE = 0.8  # of the voxels, which repeat the one before them
 
 
 @dataclass(frozen=True)
@@ -99,6 +104,40 @@ class _MetaHeader:
                 "metaimage_contradiction", "it says both {lines:list}", lines=lines
             )
             raise invalid_header(self.path, cause)
+
+
+def metaimage_bytes(image: Image, *, note: str | None = None) -> bytes:
+    """Return an MHA file of a scalar image of floats, bytes or booleans.
+
+    Only an image that consists mostly of runs of one value, as a mask does, is compressed. Any
+    other would shrink little, and take ten times as long. ``note`` is a line of ASCII.
+    """
+    voxels = image.array_zyx.astype(image.array_zyx.dtype.newbyteorder("<"), copy=False).ravel()
+    content: bytes | memoryview = voxels.data
+    compression = {"CompressedData": "False"}
+    if np.count_nonzero(voxels[1:] == voxels[:-1]) >= _COMPRESSED_FROM_SHARE * voxels.size:
+        content = zlib.compress(content, 1)
+        compression = {"CompressedData": "True", "CompressedDataSize": str(len(content))}
+
+    def listed(numbers: ArrayLike) -> str:
+        return " ".join(map(repr, np.ravel(numbers).tolist()))
+
+    fields = {
+        "ObjectType": "Image",
+        "NDims": "3",
+        "BinaryData": "True",
+        "BinaryDataByteOrderMSB": "False",
+        **compression,
+        "TransformMatrix": listed(np.reshape(image.direction, (3, 3)).T),
+        "Offset": listed(image.origin_lps_mm),
+        "ElementSpacing": listed(image.spacing_xyz_mm),
+        **({"ITK_FileNotes": note} if note else {}),
+        "DimSize": listed(image.array_zyx.shape[::-1]),
+        "ElementType": f"MET_{_WRITTEN_TYPES[voxels.dtype.str[1:]]}",
+        "ElementDataFile": "LOCAL",
+    }
+    header = "".join(f"{name} = {value}\n" for name, value in fields.items())
+    return header.encode() + content
 
 
 def read_header(path: Path) -> StoredImage:

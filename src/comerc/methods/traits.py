@@ -15,6 +15,8 @@ class MethodTraits:
         uses_seed: Whether it draws random points.
         bounds_each_voxel: Whether its result has the image ``bound``.
         checks_by_remapping: Whether its checks do most of the work of its run.
+        keeps_file_bytes: Whether its images are written with the bytes of earlier releases. Other
+            images are written for speed.
         accuracy_options: The options that set how accurately it works.
         certificate_keys: The top-level keys that name it in a certificate. The sampled method has
             none, because its certificates are older than the choice of a method.
@@ -25,6 +27,7 @@ class MethodTraits:
     uses_seed: bool
     bounds_each_voxel: bool
     checks_by_remapping: bool
+    keeps_file_bytes: bool
     accuracy_options: tuple[str, ...]
     certificate_keys: Mapping[str, str]
     error_name: str
@@ -35,6 +38,7 @@ SAMPLED = MethodTraits(
     uses_seed=True,
     bounds_each_voxel=False,
     checks_by_remapping=False,
+    keeps_file_bytes=True,
     accuracy_options=("levels", "tolerance"),
     certificate_keys={},
     error_name="Sampling error",
@@ -44,6 +48,7 @@ GEOMETRIC = MethodTraits(
     uses_seed=False,
     bounds_each_voxel=True,
     checks_by_remapping=True,
+    keeps_file_bytes=False,
     accuracy_options=("tolerance",),
     certificate_keys={"method": "geometric"},
     error_name="Remapping error",

@@ -17,6 +17,7 @@ from comerc.dosimetry.metrics import MetricRequest
 from comerc.dosimetry.records import carried_documents, dosimetry_document, metric_documents
 from comerc.dosimetry.wording import structure_warnings
 from comerc.methods.outcome import RemapOutcome
+from comerc.methods.totals import exact_total
 from comerc.registration_check.limit import REASON_CODE
 from comerc.remapping.ownership import REMAP_FORMAT
 from comerc.space.geometry import Geometry
@@ -144,11 +145,12 @@ def _chain(case: RemapCase) -> Document:
 
 def _conservation(totals: Floats, field: Field) -> Document:
     """Return the balance of mass and of energy: the source's, and where they land."""
-    discrepancies = np.abs(field.inside_totals + field.outside - totals)
+    inside = np.array([exact_total(values) for values in field.inside])
+    discrepancies = np.abs(inside + field.outside - totals)
     return {
         name: {
             "source": float(totals[quantity]),
-            "inside": float(field.inside_totals[quantity]),
+            "inside": float(inside[quantity]),
             "outside": float(field.outside[quantity]),
             "relative_discrepancy": float(discrepancies[quantity] / (totals[quantity] or 1.0)),
         }

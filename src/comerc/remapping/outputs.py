@@ -16,6 +16,7 @@ from comerc.remapping.reservation import reserved
 
 __all__ = [
     "CERTIFICATE",
+    "DOSE_STEMS",
     "REPORT",
     "STEMS",
     "PlannedResult",
@@ -27,7 +28,7 @@ __all__ = [
 
 # The stems of the images that may be written beside the dose, in the order of their listing.
 STEMS = ("mass", "eligible", "bound", "folded", "eqd2", "eqd2_bound", "alpha_beta")
-_DOSE_STEMS = ("dose", "eqd2")
+DOSE_STEMS = ("dose", "eqd2")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,7 @@ def image_name(stem: str, file_format: str) -> str:
     """Return the name of an image's file. DICOM holds only doses, so other images are then MHA."""
     if file_format != "dicom":
         return stem + EXTENSIONS[file_format]
-    return stem + (".dcm" if stem in _DOSE_STEMS else EXTENSIONS["mha"])
+    return stem + (".dcm" if stem in DOSE_STEMS else EXTENSIONS["mha"])
 
 
 def holds_abstention(out: Path) -> bool:
@@ -120,13 +121,12 @@ def publish(
     that is left is one that the certificate beside it accounts for.
     """
     with reserved(out):
-        check_destination(out, overwrite=overwrite, inputs=inputs, names=files)
         staging = None
         try:
             staging = _new_staging_folder(out)
             for name, content in files.items():
                 write_atomically(staging / name, content)
-            # Writing takes time, in which the user may have put a file in the way.
+            # The caller has checked, but the user may since have put a file in the way.
             earlier = check_destination(out, overwrite=overwrite, inputs=inputs, names=files)
             for name in sorted(earlier, key=_order_of_arrival, reverse=True):
                 if name != CERTIFICATE:

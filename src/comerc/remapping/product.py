@@ -18,6 +18,7 @@ from comerc.errors import refusal
 from comerc.formats.dicom.dose_identity import DoseIdentity, lost_label_warnings
 from comerc.formats.dicom.dose_writer import STORED_MAX, rt_dose_bytes, rt_dose_warnings
 from comerc.formats.images import image_bytes, written_together
+from comerc.formats.metaimage import metaimage_bytes
 from comerc.formats.sources import FilePath
 from comerc.formats.written_grids import header_approximations
 from comerc.methods.outcome import outside_proof
@@ -29,9 +30,8 @@ from comerc_frozen.stable import Document, Floats, document_sha256, json_bytes
 
 FileFormat: TypeAlias = Literal["mha", "nrrd", "nifti", "dicom"]
 
-_BOUND_STEMS = {"dose": "bound", "eqd2": "eqd2_bound"}  # by the stem of their dose
-# The sampled method's files keep their released bytes. All others are written for speed.
-_WELL_COMPRESSED_STEMS = ("dose", "mass", "eligible")
+_DOSE_OF_BOUND = {"bound": "dose", "eqd2_bound": "eqd2"}  # as the stems of their files
+_WELL_COMPRESSED_STEMS = ("dose", "mass", "eligible")  # in the files of earlier releases
 _RT_DOSE_DESCRIPTION = "Remapped by CoMERC for research, not for clinical use"
 
 
@@ -64,14 +64,21 @@ class Product(ABC):
         warnings: Sequence[Diagnostic],
         reasons: Sequence[Reason],
         approximations: Sequence[Diagnostic] = (),
+        *,
+        keeps_file_bytes: bool = True,
     ) -> None:
-        """Take flat images by the stems of their files, and what the certificate has in words."""
+        """Take flat images by the stems of their files, and what the certificate has in words.
+
+        ``keeps_file_bytes`` is the trait of the method that made the images.
+        """
         self._certificate = certificate
         self._target = target
         self._images = images
         self._warnings = tuple(warnings)
         self._reasons = tuple(reasons)
         self._approximations = tuple(approximations)
+        self._keeps_file_bytes = keeps_file_bytes
+        self._header_approximations: dict[str, list[Diagnostic]] = {}  # by the format
 
     @property
     def action(self) -> Literal["release", "abstain"]:
@@ -210,36 +217,31 @@ class Product(ABC):
         return image_on(self._target, self._images[stem].copy()) if stem in self._images else None
 
     def _image_files(self, file_format: str) -> dict[str, bytes]:
-        """Return the images' files by name. Each bound is that of its dose as it is written."""
+        """Return the images' files by name, with any RT Doses first."""
+        stems = [stem for stem in ("dose", *outputs.STEMS) if stem in self._images]
+        if file_format == "dicom":
+            stems.sort(key=lambda stem: stem not in outputs.DOSE_STEMS)
+        names = [outputs.image_name(stem, file_format) for stem in stems]
+        writers = [partial(self._image_file, stem, file_format) for stem in stems]
+        return dict(zip(names, written_together(writers, file_format, self._threads), strict=True))
+
+    def _image_file(self, stem: str, file_format: str) -> bytes:
+        """Return one image's file. A bound is that of its dose as it is written."""
         is_dicom = file_format == "dicom"
         target = self._target.right_handed() if is_dicom else self._target
-        files: dict[str, bytes] = {}
-        images = dict(self._images)
-        for stem, bound_stem in _BOUND_STEMS.items():
-            if stem not in images:
-                continue
-            dose_gy = images.pop(stem)
+        values = self._images[stem]
+        if stem in outputs.DOSE_STEMS:
             if is_dicom:
-                name = outputs.image_name(stem, file_format)
-                files[name] = self._rt_dose(stem, image_on(target, dose_gy))
-            else:
-                images[stem] = dose_gy.astype(np.float32)
-            if bound_stem in images:
-                written_gy = images.get(stem)
-                images[bound_stem] = _bound_as_written(images[bound_stem], dose_gy, written_gy)
-
-        def content(stem: str) -> bytes:
-            return image_bytes(
-                image_on(target, images[stem]),
-                "mha" if is_dicom else file_format,
-                note=self._note(stem),
-                fast="bound" in images or stem not in _WELL_COMPRESSED_STEMS,
-            )
-
-        stems = sorted(images, key=("dose", *outputs.STEMS).index)
-        names = [outputs.image_name(stem, file_format) for stem in stems]
-        contents = written_together([partial(content, stem) for stem in stems], self._threads)
-        return files | dict(zip(names, contents, strict=True))
+                return self._rt_dose(stem, image_on(target, values))
+            values = values.astype(np.float32)
+        elif stem in _DOSE_OF_BOUND:
+            values = _bound_as_written(values, self._images[_DOSE_OF_BOUND[stem]], is_dicom)
+        image = image_on(target, values)
+        image_format = "mha" if is_dicom else file_format
+        if image_format == "mha" and not self._keeps_file_bytes:
+            return metaimage_bytes(image, note=self._note(stem))
+        compresses_well = self._keeps_file_bytes and stem in _WELL_COMPRESSED_STEMS
+        return image_bytes(image, image_format, note=self._note(stem), fast=not compresses_well)
 
     def _rt_dose(self, stem: str, dose_gy: Image) -> bytes:
         """Return the dose or the EQD2 as an RT Dose, whose UIDs follow from the certificate."""
@@ -264,7 +266,10 @@ class Product(ABC):
         """Return how far this format's header moves the voxels of a proved dose, if it does."""
         if self.guarantee != "proved" or not self._images:
             return []
-        return header_approximations(self._target, file_format)
+        known = self._header_approximations
+        if file_format not in known:
+            known[file_format] = header_approximations(self._target, file_format)
+        return known[file_format]
 
     def _account_for_rt_dose(self, document: Document) -> None:
         """Add an RT Dose's rounding to the certificate that is to be saved."""
@@ -309,18 +314,13 @@ def approximations_of(product: Product, file_format: str | None) -> list[Diagnos
     return outside_proof([*written, *product._approximations])
 
 
-def _bound_as_written(
-    bound_gy: Floats, dose_gy: Floats, written_gy: NDArray[np.float32] | None
-) -> NDArray[np.float32]:
-    """Return a bound that takes in the rounding of its dose's file, itself rounded up.
-
-    ``written_gy`` is the dose as an image holds it, or None for an RT Dose.
-    """
-    if written_gy is None:  # half a step, whose size is itself stored with ten digits
-        rounding_gy = np.where(dose_gy > 0, dose_gy.max() / STORED_MAX * 0.5001, 0.0)
+def _bound_as_written(bound_gy: Floats, dose_gy: Floats, is_rt_dose: bool) -> NDArray[np.float32]:
+    """Return a bound that takes in the rounding of its dose's file, itself rounded up."""
+    if is_rt_dose:  # half a step, whose size is itself stored with ten digits
+        wider_gy = np.where(dose_gy > 0, dose_gy.max() / STORED_MAX * 0.5001, 0.0)
     else:
-        rounding_gy = np.abs(written_gy - dose_gy)
-    wider_gy = bound_gy + rounding_gy
+        wider_gy = np.abs(dose_gy.astype(np.float32) - dose_gy)
+    wider_gy += bound_gy
     stored_gy: NDArray[np.float32] = wider_gy.astype(np.float32)
     np.nextafter(stored_gy, np.float32(np.inf), out=stored_gy, where=wider_gy > 0)
     return stored_gy

@@ -52,6 +52,7 @@ class Result(Product):
             all_warnings(outcome, self._structures),
             outcome.reasons,
             outcome.job.guarantee.approximations,
+            keeps_file_bytes=traits_of(outcome.job.case.options.method).keeps_file_bytes,
         )
 
     def __repr__(self) -> str:

@@ -339,4 +339,5 @@ def _add_grid(dataset: Dataset, dose_gy: Image) -> None:
     dataset.PixelRepresentation = 0
     scaling_gy = f"{float(dose_gy.array_zyx.max()) / STORED_MAX or 1.0:.9e}"
     dataset.DoseGridScaling = scaling_gy
-    dataset.PixelData = np.rint(dose_gy.array_zyx / float(scaling_gy)).astype("<u2").tobytes()
+    steps = dose_gy.array_zyx / float(scaling_gy)
+    dataset.PixelData = np.rint(steps, out=steps).astype("<u2").tobytes()

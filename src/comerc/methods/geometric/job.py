@@ -16,7 +16,6 @@ from comerc.methods.faint_dose import allowing_for_faint_dose
 from comerc.methods.folds import judge_folds
 from comerc.methods.geometric.endpoints import BoundedDose, bound_dose
 from comerc.methods.geometric.motion import CompiledMotion
-from comerc.methods.geometric.totals import exact_totals
 from comerc.methods.outcome import (
     FLOAT32_STEP,
     PROOF_MODEL,
@@ -31,6 +30,7 @@ from comerc.methods.outcome import (
 )
 from comerc.methods.overlap_survey import overlaps_of, survey_case
 from comerc.methods.survey import check_survey
+from comerc.methods.totals import exact_totals
 from comerc.methods.traits import GEOMETRIC
 from comerc.overlaps import summing
 from comerc.overlaps.refinement import MAX_ROUNDS

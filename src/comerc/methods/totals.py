@@ -1,6 +1,7 @@
-"""The source's whole mass and energy, each rounded only once."""
+"""Whole masses and energies, each rounded only once."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,15 +11,21 @@ _BLOCK_BITS = 14  # a block has 2 to this power of terms
 _SPLITS = 3
 
 
+def exact_total(terms: Floats) -> float:
+    """Return the sum of a flat array as ``math.fsum`` gives it, but sooner."""
+    return math.fsum(term for block in _blocks(terms) for term in _fewer_terms(terms[block]))
+
+
 def exact_totals(mass_g: Floats, dose_gy: Floats) -> Floats:
-    """Return the mass in g and the energy in mJ as ``math.fsum`` adds them, but sooner."""
-    masses_g: list[float] = []
-    energies_mj: list[float] = []
-    for first in range(0, mass_g.size, 1 << _BLOCK_BITS):
-        block = slice(first, first + (1 << _BLOCK_BITS))
-        masses_g += _fewer_terms(mass_g[block])
-        energies_mj += _fewer_terms(mass_g[block] * dose_gy[block])
-    return np.array([math.fsum(masses_g), math.fsum(energies_mj)])
+    """Return the whole mass in g and the whole energy in mJ, each as ``exact_total`` adds it."""
+    energies_mj = (mass_g[block] * dose_gy[block] for block in _blocks(mass_g))
+    energy_mj = math.fsum(term for terms in energies_mj for term in _fewer_terms(terms))
+    return np.array([exact_total(mass_g), energy_mj])
+
+
+def _blocks(terms: Floats) -> Iterator[slice]:
+    size = 1 << _BLOCK_BITS
+    return (slice(first, first + size) for first in range(0, terms.size, size))
 
 
 def _fewer_terms(terms: Floats) -> list[float]:
