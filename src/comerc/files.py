@@ -3,8 +3,10 @@
 import os
 import re
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 from comerc.diagnostics import Diagnostic
 from comerc.errors import refusal
@@ -13,7 +15,14 @@ PARTIAL_SUFFIX = ".comerc-partial"
 
 
 def write_atomically(path: Path, content: bytes | memoryview, *, overwrite: bool = False) -> None:
-    """Write a temporary file beside ``path``, flush it to disk, and then rename it.
+    """Write a whole file by ``atomic_stream``."""
+    with atomic_stream(path, overwrite=overwrite) as stream:
+        stream.write(content)
+
+
+@contextmanager
+def atomic_stream(path: Path, *, overwrite: bool = False) -> Iterator[BinaryIO]:
+    """Open a temporary file beside ``path``. After the block, flush it to disk and rename it.
 
     Missing folders are created. An existing file is refused unless ``overwrite`` is set.
     """
@@ -22,7 +31,7 @@ def write_atomically(path: Path, content: bytes | memoryview, *, overwrite: bool
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("xb") as stream:
-                stream.write(content)
+                yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
             if overwrite:

@@ -13,6 +13,7 @@ import comerc
 from batch.cases import contents, draw, invoke, write, write_table
 from comerc.accumulation import measurement, remapping
 from comerc.batch import stamps, workers
+from comerc.dosimetry.exact import region
 from comerc.formats import sources
 from formats import builders as b
 
@@ -39,6 +40,7 @@ def calls(monkeypatch):
     count(workers, "prepare")
     count(remapping, "_remapped")
     count(measurement, "prepare_structure")
+    count(region, "decompose")
     count(sources, "read_ct")
     return counted
 
@@ -90,7 +92,7 @@ def run(export, out, *more, weight=1, recovery="", place=""):
 )
 def test_a_changed_option_reads_no_row_again(export, tmp_path, calls, words, cells, measured):
     run(export, tmp_path / "first")
-    assert calls == {"read_ct": 1, "prepare": 2, "_remapped": 2, "prepare_structure": 2}
+    assert calls == Counter(read_ct=1, prepare=2, _remapped=2, prepare_structure=2, decompose=2)
     calls.clear()
     again = run(export, tmp_path / "second", "--work", tmp_path / "first/parts", *words, **cells)
     assert calls == Counter(read_ct=1, prepare_structure=measured)

@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 from comerc.dosimetry.dvh import prepare_structures
 from comerc.dosimetry.exact.curves import CurveRequest
 from comerc.dosimetry.exact.region import GridRegion
-from comerc.dosimetry.grid import DoseGrid
-from comerc.dosimetry.intervals import within_bound
+from comerc.dosimetry.grid import DoseGrid, by_box, within_bound
 from comerc.dosimetry.metrics import MetricRequest, parse_metrics
 from comerc.methods.outcome import RunSettings
 from comerc.space.geometry import Geometry, homogeneous
@@ -38,7 +37,7 @@ def measured(structure, geometry, dose_gy, names, bound_gy=0.0, density=1.0, thr
     dose_gy = np.reshape(dose_gy, shape)
     grid = DoseGrid(
         geometry=geometry,
-        dose_gy=within_bound(dose_gy.ravel(), np.broadcast_to(bound_gy, shape).ravel()),
+        dose_gy=within_bound(dose_gy.ravel(), np.broadcast_to(bound_gy, shape).ravel(), geometry),
         density_g_cm3=np.broadcast_to(density, shape).ravel(),
     )
     (prepared,) = prepare_structures([structure], grid, RunSettings(threads))
@@ -159,7 +158,7 @@ def coarse_faults(corners_gy, empty_corners=(), depth=0, narrow_gy=0.0, upper_mm
     levels_gy = np.quantile(true_gy, np.linspace(0.02, 0.98, 17))
     tolerance_gy = narrow_gy or 1e-6
     requests = [CurveRequest(0, 1, side, levels_gy, tolerance_gy, depth) for side in (-1, 0, 1)]
-    images_gy = region.stacked([region.at_nodes(image_gy.ravel())], 1)
+    images_gy = region.stacked([by_box(image_gy, region.geometry)])
     lower, estimate, upper = region.above_levels(images_gy, requests)
 
     def excess(curve, direction):

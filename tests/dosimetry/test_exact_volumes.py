@@ -7,8 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 from comerc.dosimetry.dvh import prepare_structures
-from comerc.dosimetry.grid import DoseGrid
-from comerc.dosimetry.intervals import within_bound
+from comerc.dosimetry.grid import DoseGrid, Effect, within_bound
 from comerc.dosimetry.metrics import MetricRequest, parse_metrics
 from comerc.dosimetry.wording import structure_warnings
 from comerc.methods.outcome import RunSettings
@@ -191,10 +190,11 @@ def test_a_curve_holds_at_its_doses_as_they_are_written():
 def test_eqd2_and_bed_of_a_sum_are_enclosed():
     """Two courses whose squares add up to a linear function, so that EQD2 is linear too."""
     zero = np.zeros(X.size)
+    dose_gy = within_bound(30 + X, zero, GEOMETRY)
     grid = DoseGrid(
         geometry=GEOMETRY,
-        dose_gy=within_bound(30 + X, zero),
-        squares_gy2=within_bound(100 + 7 * X, zero),
+        dose_gy=dose_gy,
+        effect=dose_gy.map(lambda own: lambda box: Effect(own(box), 100 + 7 * (own(box) - 30))),
         density_g_cm3=zero + 1,
     )
     (prepared,) = prepare_structures([CUBE], grid, RunSettings(1))
@@ -208,7 +208,7 @@ def test_eqd2_and_bed_of_a_sum_are_enclosed():
 
 def test_the_number_of_threads_changes_no_bit(monkeypatch):
     monkeypatch.setattr("comerc.dosimetry.exact.region._TASK_COST", 100)
-    monkeypatch.setattr("comerc.dosimetry.exact.region._FILLED_AT_A_TIME", 1)
+    monkeypatch.setattr("comerc.dosimetry.exact.cells._NODES_AT_A_TIME", 1)
     rng = np.random.default_rng(0)
     structure, _ = scenes.star(rng, np.eye(3))
     geometry = geometry_of([np.arange(-6.0, 7)] * 3)
@@ -227,7 +227,8 @@ def test_a_structure_with_too_many_edges_is_estimated_and_says_so(monkeypatch):
     monkeypatch.setattr("comerc.dosimetry.exact.trapezoids.MAX_SPANS", 0)
     monkeypatch.setattr("comerc.dosimetry.dvh.POINTS", 2000)
     zero = np.zeros(X.size)
-    grid = DoseGrid(geometry=GEOMETRY, dose_gy=within_bound(30 + X, zero), density_g_cm3=zero + 1)
+    dose_gy = within_bound(30 + X, zero, GEOMETRY)
+    grid = DoseGrid(geometry=GEOMETRY, dose_gy=dose_gy, density_g_cm3=zero + 1)
     (prepared,) = prepare_structures([CUBE], grid, RunSettings(1))
     dose = prepared.measure(grid)
     assert dose.target.bound() == "estimated"

@@ -5,10 +5,19 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from comerc.dosimetry import grid
 from comerc.dosimetry.histogram import STANDARD_QUERIES
-from comerc.dosimetry.intervals import WithIntervals, within_bound
+from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.samples import SamplePoints, sampled_histogram
 from comerc.dosimetry.wording import ends_text, rounded_ends, span_text
+from dosimetry.scenes import geometry_of
+
+
+def within_bound(dose_gy, bound_gy):
+    row = geometry_of([range(dose_gy.size + 1), (0, 1), (0, 1)])
+    return grid.within_bound(dose_gy, bound_gy, row).map(
+        lambda own: own(grid.whole_box(row)).ravel()
+    )
 
 
 def histogram(dose_gy, volumes_cm3, masses_g):

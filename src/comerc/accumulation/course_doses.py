@@ -1,12 +1,12 @@
 """Each course's dose with its interval and its registration range, from the parts' checkpoints.
 
-The value and the four ends are built one after another, so that the memory that is needed does not
-grow with the number of parts or of courses.
+Each is computed only in the box of voxels that is asked for, and from one part at a time. So the
+memory that is needed does not grow with the number of parts or of courses.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,13 +14,18 @@ import numpy as np
 from comerc.accumulation.courses import Course
 from comerc.accumulation.part_images import PartImages, box_array, box_from
 from comerc.accumulation.parts import Part
+from comerc.accumulation.total import Total
 from comerc.batch.checkpoints import Checkpoint
 from comerc.batch.workers import WorkerPool
 from comerc.dosimetry.ball_search import Box, bounding_box
+from comerc.dosimetry.grid import Effect, by_box, whole_box
 from comerc.dosimetry.histogram import ROUNDING
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
+from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Bools, Floats
+
+_SLAB_VOXELS = 100_000
 
 Built = TypeVar("Built")
 
@@ -35,18 +40,11 @@ class DoseImage(Enum):
     GREATEST = "greatest"
 
 
-class Patch(NamedTuple):
-    """A dose in a box of the target. It is 0 elsewhere."""
+class _Patch(NamedTuple):
+    """A dose in part of a box. It is 0 in the rest."""
 
-    box: Box
+    within: Box  # counted from the box's first voxel
     dose_gy: Floats
-
-
-class Effect(NamedTuple):
-    """The flattened images D and Q of the module ``biology``."""
-
-    discounted_gy: Floats | None  # None if it is the physical dose
-    squares_gy2: Floats
 
 
 class CourseDoses:
@@ -56,6 +54,7 @@ class CourseDoses:
         self,
         parts: Sequence[Part],
         uncertainties: Mapping[Part, RegistrationUncertainty],
+        total: Total,
         pool: WorkerPool,
     ) -> None:
         """Search each part's registration range now, unless an earlier run has stored it.
@@ -64,10 +63,11 @@ class CourseDoses:
         gradients that cancel in the sum still count.
         """
         self._by_entry = {part.entry: part for part in parts}
-        self._shape = parts[0].preflight.target.grid.shape
+        self._target = parts[0].preflight.target
+        self._total = total
         self._store = pool.store
         self.uncertainties = uncertainties
-        self._has_bound = parts[0].traits.bounds_each_voxel
+        self.has_bound = parts[0].traits.bounds_each_voxel
         self._range_keys = {}
         displaced = {part: own for part, own in uncertainties.items() if own.distance_mm}
         for done, (part, uncertainty) in enumerate(displaced.items()):
@@ -85,7 +85,7 @@ class CourseDoses:
     def _range_of(
         self, part: Part, uncertainty: RegistrationUncertainty, threads: int
     ) -> Checkpoint:
-        images = PartImages.from_arrays(self._store.get(part.key).arrays)
+        images = PartImages.from_arrays(self._store.arrays(part.key))
         least_gy, greatest_gy = uncertainty.extremes_gy(
             images.on_target(images.dose_gy), images.on_target(images.reached), threads
         )
@@ -95,80 +95,110 @@ class CourseDoses:
         )
 
     def each_image(
-        self, courses: Sequence[Course], build: Callable[[DoseImage], Built]
-    ) -> WithIntervals[Built]:
-        """Build something from each image of these courses. Equal images are built only once."""
-        interval = (DoseImage.LOW, DoseImage.HIGH) if self._has_bound else None
+        self, courses: Sequence[Course], build: Callable[[DoseImage, Box], Built]
+    ) -> WithIntervals[Callable[[Box], Built]]:
+        """Return ``build`` for each image of these courses. Equal images share one function."""
+        interval = (DoseImage.LOW, DoseImage.HIGH) if self.has_bound else None
         registration = (DoseImage.VALUE, DoseImage.VALUE) if self.uncertainties else None
         entries = (entry for course in courses for entry in course.entries)
         if any(self._by_entry[entry] in self._range_keys for entry in entries):
             registration = (DoseImage.LEAST, DoseImage.GREATEST)
-        return WithIntervals(DoseImage.VALUE, interval, registration).map(cache(build))
+        images = WithIntervals(DoseImage.VALUE, interval, registration)
+        return images.map(cache(lambda image: partial(build, image)))
 
-    def of_course(self, course: Course, image: DoseImage) -> Patch:
-        """Return one image of the weighted sum of a course's parts."""
-        first, *others = (self._by_entry[entry] for entry in course.entries)
-        if not others:
-            return self._of_part(first, image)
-        course_gy = np.zeros(self._shape)
-        for part in (first, *others):
-            box, dose_gy = self._of_part(part, image)
-            course_gy[box] += dose_gy
-        return Patch(tuple(slice(0, size) for size in self._shape), course_gy)
-
-    def _of_part(self, part: Part, image: DoseImage) -> Patch:
-        if image in (DoseImage.LEAST, DoseImage.GREATEST) and part in self._range_keys:
-            arrays = self._store.get(self._range_keys[part], ("box", image.value)).arrays
-            dose_gy = arrays[image.value]
-        elif image in (DoseImage.LOW, DoseImage.HIGH):
-            arrays = self._store.get(part.key, ("box", "dose_gy", "bound_gy")).arrays
-            step = np.subtract if image is DoseImage.LOW else np.add
-            dose_gy = step(arrays["dose_gy"], arrays["bound_gy"], out=arrays["bound_gy"])
-            np.maximum(dose_gy, 0.0, out=dose_gy)
-            # This covers the rounding here, in the sums and in EQD2. At a plateau, even the last
-            # bit decides a V metric.
-            dose_gy *= step(1.0, ROUNDING)
-        else:
-            arrays = self._store.get(part.key, ("box", "dose_gy")).arrays
-            dose_gy = arrays["dose_gy"]
-        dose_gy *= part.weight
-        return Patch(box_from(arrays["box"]), dose_gy)
-
-    def summed_gy(self, courses: Sequence[Course], image: DoseImage) -> Floats:
-        """Return one flattened image of the physical sum of these courses."""
-        sum_gy = np.zeros(self._shape)
+    def summed_gy(self, courses: Sequence[Course], image: DoseImage, box: Box) -> Floats:
+        """Return a box of one image of the physical sum of these courses."""
+        sum_gy = _zeros_in(box)
         for course in courses:
-            box, dose_gy = self.of_course(course, image)
-            sum_gy[box] += dose_gy
-        return sum_gy.ravel()
+            within, dose_gy = self._of_course(course, image, box)
+            sum_gy[within] += dose_gy
+        return sum_gy
 
     def effect(
         self,
         courses: Sequence[Course],
-        image: DoseImage,
         remaining: Callable[[Course], float | Floats] | None,
+        image: DoseImage,
+        box: Box,
     ) -> Effect:
-        """Return one image of the two sums from which EQD2 follows.
+        """Return a box of one image of the two sums from which EQD2 follows.
 
-        ``remaining`` gives the share of a course's effect that has not recovered, as a number or a
-        flattened image. With None there is no recovery, and no discounted dose is returned.
+        ``remaining`` gives the share of a course's effect that has not recovered, as a number or
+        for each voxel of the box. With None there is no recovery.
         """
-        discounted_gy = np.zeros(self._shape) if remaining else None
-        squares_gy2 = np.zeros(self._shape)
+        has_all_parts = sum(len(course.entries) for course in courses) == len(self._by_entry)
+        is_total = has_all_parts and image is DoseImage.VALUE and not remaining
+        linear_gy = by_box(self._total.dose_gy, self._target)(box) if is_total else _zeros_in(box)
+        squares_gy2 = _zeros_in(box)
         for course in courses:
-            box, dose_gy = self.of_course(course, image)
+            within, dose_gy = self._of_course(course, image, box)
             own_gy2 = dose_gy * dose_gy
             own_gy2 /= course.fractions
-            if remaining and discounted_gy is not None:
-                share = remaining(course)
-                if isinstance(share, np.ndarray):
-                    share = share.reshape(self._shape)[box]
+            if remaining:
+                share = np.broadcast_to(remaining(course), squares_gy2.shape)[within]
                 own_gy2 *= share
-                discounted_gy[box] += dose_gy * share
-            squares_gy2[box] += own_gy2
-        return Effect(None if discounted_gy is None else discounted_gy.ravel(), squares_gy2.ravel())
+                dose_gy *= share
+            if not is_total:
+                linear_gy[within] += dose_gy
+            squares_gy2[within] += own_gy2
+        return Effect(linear_gy, squares_gy2)
 
     def highest_gy(self, course: Course, among: Bools) -> float:
         """Return a course's highest dose in some voxels, which are marked in a flattened image."""
-        box, dose_gy = self.of_course(course, DoseImage.VALUE)
-        return float(dose_gy.max(where=among.reshape(self._shape)[box], initial=0.0))
+        marked_in = by_box(among, self._target)
+        highest_gy = 0.0
+        for box in slabs_of(self._target):
+            within, dose_gy = self._of_course(course, DoseImage.VALUE, box)
+            highest_gy = float(dose_gy.max(where=marked_in(box)[within], initial=highest_gy))
+        return highest_gy
+
+    def _of_course(self, course: Course, image: DoseImage, box: Box) -> _Patch:
+        """Return a box of one image of the weighted sum of a course's parts."""
+        first, *others = (self._by_entry[entry] for entry in course.entries)
+        if not others:
+            return self._of_part(first, image, box)
+        course_gy = _zeros_in(box)
+        for part in (first, *others):
+            within, dose_gy = self._of_part(part, image, box)
+            course_gy[within] += dose_gy
+        return _Patch((slice(None),) * 3, course_gy)
+
+    def _of_part(self, part: Part, image: DoseImage, box: Box) -> _Patch:
+        is_range = image in (DoseImage.LEAST, DoseImage.GREATEST) and part in self._range_keys
+        arrays = self._store.arrays(self._range_keys[part] if is_range else part.key)
+        within, stored = _overlap(box, box_from(arrays["box"]))
+        dose_gy = arrays[image.value if is_range else "dose_gy"][stored]
+        if image not in (DoseImage.LOW, DoseImage.HIGH):
+            return _Patch(within, dose_gy * part.weight)
+        step = np.subtract if image is DoseImage.LOW else np.add
+        end_gy = step(dose_gy, arrays["bound_gy"][stored])
+        np.maximum(end_gy, 0.0, out=end_gy)
+        # This covers the rounding here, in the sums and in EQD2. At a plateau, even the last bit
+        # decides a V metric.
+        end_gy *= step(1.0, ROUNDING) * part.weight
+        return _Patch(within, end_gy)
+
+
+def slabs_of(geometry: Geometry) -> list[Box]:
+    """Divide a grid along its first axis into boxes that fit in the processor's cache."""
+    planes, rows, columns = geometry.grid.shape
+    step = max(_SLAB_VOXELS // (rows * columns), 1)
+    return [
+        (slice(first, min(first + step, planes)), *whole_box(geometry)[1:])
+        for first in range(0, planes, step)
+    ]
+
+
+def _zeros_in(box: Box) -> Floats:
+    return np.zeros([along.stop - along.start for along in box])
+
+
+def _overlap(first: Box, second: Box) -> tuple[Box, Box]:
+    """Return the voxels that two boxes share, counted from the first voxel of each."""
+    in_first, in_second = [], []
+    for one, other in zip(first, second, strict=True):
+        start = max(one.start, other.start)
+        stop = max(min(one.stop, other.stop), start)
+        in_first.append(slice(start - one.start, stop - one.start))
+        in_second.append(slice(start - other.start, stop - other.start))
+    return tuple(in_first), tuple(in_second)

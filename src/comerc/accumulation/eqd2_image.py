@@ -1,17 +1,19 @@
 """The image of a sum's EQD2. Unlike a structure's metrics, it has one alpha/beta for each voxel."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
 from comerc.accumulation.assumptions import EvaluationRequest
-from comerc.accumulation.course_doses import CourseDoses, DoseImage
+from comerc.accumulation.course_doses import CourseDoses, DoseImage, slabs_of
 from comerc.accumulation.courses import Course
-from comerc.accumulation.total import Total
 from comerc.diagnostics import Diagnostic
 from comerc.dosimetry import biology
+from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.biology import AlphaBeta
+from comerc.dosimetry.grid import Effect, whole_box
 from comerc.dosimetry.histogram import ROUNDING
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Floats, Ints
@@ -35,11 +37,12 @@ def eqd2_image(
     request: EvaluationRequest,
     alpha_beta: AlphaBeta,
     doses: CourseDoses,
-    total: Total,
     target: Geometry,
+    threads: int,
 ) -> Eqd2Image:
     """Convert each course to EQD2 voxel by voxel, discount it for recovery, and add."""
     size = target.grid.size
+    plane = size // target.grid.shape[0]
     named = set(alpha_beta.by_structure_gy).union(
         *(recovery.by_structure for recovery in request.recoveries.values())
     )
@@ -48,48 +51,56 @@ def eqd2_image(
         for structure in request.drawn.structures
         if structure.name in named
     }
-    alpha_beta_gy = biology.lowest_image(
-        alpha_beta.by_structure_gy, alpha_beta.general_gy or 0.0, voxels, size
-    )
-
-    def remaining(course: Course) -> float | Floats:
-        recovery = request.recoveries[course]
-        if not recovery.by_structure:
-            return 1 - recovery.of(None)
-        return 1 - biology.lowest_image(recovery.by_structure, recovery.of(None), voxels, size)
-
-    def sums(image: DoseImage) -> tuple[Floats, Floats]:
-        effect = doses.effect(request.courses, image, remaining if request.has_recovery else None)
-        if effect.discounted_gy is not None:
-            return effect.discounted_gy, effect.squares_gy2
-        if image is DoseImage.VALUE:
-            return total.dose_gy, effect.squares_gy2
-        return doses.summed_gy(request.courses, image), effect.squares_gy2
-
-    def converted_gy(linear_gy: Floats, squares_gy2: Floats) -> Floats:
-        eqd2_gy = biology.eqd2_of(linear_gy, squares_gy2, alpha_beta_gy)
-        np.copyto(eqd2_gy, 0.0, where=alpha_beta_gy == 0)
-        return eqd2_gy
-
-    linear_gy, squares_gy2 = sums(DoseImage.VALUE)
-    eqd2_gy = converted_gy(linear_gy, squares_gy2)
-    warnings = tuple(
-        _overlap_warnings(
-            request, alpha_beta, target, voxels, alpha_beta_gy, linear_gy, squares_gy2
+    general_gy = alpha_beta.general_gy or 0.0
+    alpha_beta_gy = None
+    if alpha_beta.by_structure_gy:
+        alpha_beta_gy = biology.lowest_image(
+            alpha_beta.by_structure_gy, general_gy, voxels, slice(0, size)
         )
-    )
-    del linear_gy, squares_gy2
-    bound_gy = None
-    if total.bound_gy is not None:
-        bound_gy = eqd2_gy - converted_gy(*sums(DoseImage.LOW))
-        high_gy = converted_gy(*sums(DoseImage.HIGH))
-        np.maximum(bound_gy, high_gy - eqd2_gy, out=bound_gy)
-        bound_gy += ROUNDING * high_gy
+
+    def effect_in(span: slice, image: DoseImage) -> Effect:
+        """Return the two sums in a span of the flattened image, which is one of whole planes."""
+        box = (slice(span.start // plane, span.stop // plane), *whole_box(target)[1:])
+
+        def remaining(course: Course) -> float | Floats:
+            recovery = request.recoveries[course]
+            if not recovery.by_structure:
+                return 1 - recovery.of(None)
+            recovered = biology.lowest_image(recovery.by_structure, recovery.of(None), voxels, span)
+            return 1 - recovered.reshape(-1, *target.grid.shape[1:])
+
+        sums = doses.effect(
+            request.courses, remaining if request.has_recovery else None, image, box
+        )
+        return Effect(*map(np.ravel, sums))
+
+    eqd2_gy = np.empty(size)
+    bound_gy = np.empty(size) if doses.has_bound else None
+
+    def convert(slab: Box) -> None:
+        span = slice(slab[0].start * plane, slab[0].stop * plane)
+        own_gy = general_gy if alpha_beta_gy is None else alpha_beta_gy[span]
+
+        def converted_gy(image: DoseImage) -> Floats:
+            values_gy = biology.eqd2_of(*effect_in(span, image), own_gy)
+            np.copyto(values_gy, 0.0, where=own_gy == 0)
+            return values_gy
+
+        value_gy = eqd2_gy[span] = converted_gy(DoseImage.VALUE)
+        if bound_gy is not None:
+            high_gy = converted_gy(DoseImage.HIGH)
+            gap_gy = np.maximum(value_gy - converted_gy(DoseImage.LOW), high_gy - value_gy)
+            bound_gy[span] = gap_gy + ROUNDING * high_gy
+
+    def effect_at(some: Ints) -> Effect:
+        span = slice(int(some[0]) // plane * plane, (int(some[-1]) // plane + 1) * plane)
+        return Effect(*(sums[some - span.start] for sums in effect_in(span, DoseImage.VALUE)))
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(convert, slabs_of(target)))
+    warnings = _overlap_warnings(request, alpha_beta, target, voxels, alpha_beta_gy, effect_at)
     return Eqd2Image(
-        eqd2_gy=eqd2_gy,
-        bound_gy=bound_gy,
-        alpha_beta_gy=alpha_beta_gy if alpha_beta.by_structure_gy else None,
-        warnings=warnings,
+        eqd2_gy=eqd2_gy, bound_gy=bound_gy, alpha_beta_gy=alpha_beta_gy, warnings=tuple(warnings)
     )
 
 
@@ -98,23 +109,25 @@ def _overlap_warnings(
     alpha_beta: AlphaBeta,
     target: Geometry,
     voxels: Mapping[str, Ints],
-    image_alpha_beta_gy: Floats,
-    linear_gy: Floats,
-    squares_gy2: Floats,
+    image_alpha_beta_gy: Floats | None,
+    effect_at: Callable[[Ints], Effect],
 ) -> Iterator[Diagnostic]:
     """Warn of each structure to which the image gives another's higher alpha/beta.
 
     That happens only to one that has the general value, since the lowest of the named ones wins.
     """
     general_gy = alpha_beta.general_gy
-    if not general_gy:
+    if not general_gy or image_alpha_beta_gy is None:
         return
     higher = np.flatnonzero(image_alpha_beta_gy > general_gy)
+    if not higher.size:
+        return
+    effect = effect_at(higher)
     for structure in request.drawn.structures:
         if structure.name in alpha_beta.by_structure_gy:
             continue
         shared = biology.voxels_in(structure, target, higher)
-        sums = (linear_gy[shared], squares_gy2[shared])
+        sums = Effect(*(own[np.searchsorted(higher, shared)] for own in effect))
         shown_gy = biology.eqd2_of(*sums, image_alpha_beta_gy[shared])
         own_gy = biology.eqd2_of(*sums, general_gy)
         gaps_gy = np.abs(own_gy - shown_gy)

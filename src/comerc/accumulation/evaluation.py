@@ -65,7 +65,7 @@ def evaluate_sum(
 
     ``approximated`` says that some input was changed outside the proof.
     """
-    doses = CourseDoses(parts, uncertainties, pool)
+    doses = CourseDoses(parts, uncertainties, total, pool)
     evaluation = Evaluation(structures=request.drawn.structures, document=request.document())
     if request.drawn.structures:
         from comerc.compiling import watching
@@ -86,7 +86,8 @@ def evaluate_sum(
     warnings: list[Diagnostic] = []
     for course, highest_gy in per_fraction_gy.items():
         warnings += fraction_size_warnings(course, highest_gy)
-    image = eqd2_image(request, request.alpha_beta, doses, total, parts[0].preflight.target)
+    target = parts[0].preflight.target
+    image = eqd2_image(request, request.alpha_beta, doses, target, pool.threads)
     max_gy = float(image.eqd2_gy.max(where=total.eligible_in_any, initial=0.0))
     document = _eqd2_document(request.alpha_beta, per_fraction_gy, max_gy, request.has_recovery)
     return replace(
@@ -103,10 +104,11 @@ def _with_structures(
     evaluation: Evaluation, measurement: Measurement, *, with_metrics: bool
 ) -> Evaluation:
     """Return the evaluation with the structures' metrics, and the warnings about them."""
-    doses = measurement.of_sum()
+    measured = measurement.of_structures()
+    doses = [own.dose for own in measured]
     document: Document = {"dosimetry": dosimetry_document(doses)}
     if with_metrics:
-        document["metrics"] = measurement.metric_documents(doses)
+        document["metrics"] = [row for own in measured for row in own.metric_rows]
     return replace(
         evaluation,
         doses=tuple(doses),

@@ -1,19 +1,20 @@
 """The structures' DVHs in a sum, and the user's metrics in the sum and in each course alone.
 
 Each structure's dose and EQD2 are stored apart, as are its standard metrics and the user's. So a
-changed option measures again only what it changes, and gives the bytes of a first run.
+changed option measures again only what it changes, and gives the bytes of a first run. A
+structure's exact volumes are stored too, since no dose changes them.
 """
 
-from collections import defaultdict
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from comerc.accumulation.assumptions import EvaluationRequest
-from comerc.accumulation.course_doses import CourseDoses, DoseImage
+from comerc.accumulation.course_doses import CourseDoses
 from comerc.accumulation.courses import Course
 from comerc.accumulation.parts import Part
 from comerc.accumulation.total import Total
@@ -27,20 +28,28 @@ from comerc.dosimetry.dvh import (
     PreparedStructure,
     Statistics,
     StructureDose,
+    announce_compilation,
     points_for,
     prepare_structure,
 )
-from comerc.dosimetry.grid import DoseGrid
-from comerc.dosimetry.intervals import within_bound
+from comerc.dosimetry.grid import DoseGrid, within_bound
 from comerc.dosimetry.metrics import MetricRequest
 from comerc.dosimetry.records import metric_documents
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
 from comerc.methods.outcome import RunSettings
 from comerc.space.structures import Structure
-from comerc_frozen.stable import Bools, Document, Floats
+from comerc_frozen.stable import Bools, Document
 
 _STEP = "Measuring structures"
+_AT_A_TIME = 4  # structures. Each may use all the threads, but some of its work runs on one
 _STORED_WITH = {"dose": ("dose",), "eqd2": ("eqd2", "bed")}
+
+
+class Measured(NamedTuple):
+    """All that is found for one structure."""
+
+    dose: StructureDose  # in the sum
+    metric_rows: list[Document]  # of metrics.csv: the sum's, and then each course's
 
 
 class _MissedVoxels(Mapping[str, Bools]):
@@ -81,10 +90,8 @@ class Measurement:
         self._total = total
         self._pool = pool
         self._approximated = approximated
-        self._prepared: dict[Structure, PreparedStructure] = {}
-        self._done = 0
-        passes = 1 + len(request.courses) if request.metrics else 1
-        self._steps = passes * len(request.drawn.structures)
+        self._lock = threading.Lock()
+        self._grid: DoseGrid | None = None
         self._key = pool.store.key(
             work="measurement",
             structures=[read.sha256 for read in request.drawn.provenance.values()],
@@ -93,21 +100,17 @@ class Measurement:
             approximated=approximated,
         )
 
-    def of_sum(self) -> list[StructureDose]:
-        """Return each structure's standard metrics and curves in the sum, and the user's."""
-        self._pool.progress(_STEP, 0, self._steps)
-        return self._measured(self._request.courses, self._sum_grid, standard=True)
+    def of_structures(self) -> list[Measured]:
+        """Measure each structure, or else recall it."""
+        from comerc.overlaps.threads import Threads
 
-    def metric_documents(self, of_sum: Sequence[StructureDose]) -> list[Document]:
-        """Return the rows of metrics.csv: for each structure the sum's, and then each course's."""
-        request = self._metrics_for(self._request.courses)
-        rows = [metric_documents(structure, request) for structure in of_sum]
-        for course in self._request.courses:
-            request = self._metrics_for([course])
-            alone = self._measured([course], partial(self._course_grid, course), standard=False)
-            for own_rows, structure in zip(rows, alone, strict=True):
-                own_rows.extend(metric_documents(structure, request, course.title))
-        return [row for own_rows in rows for row in own_rows]
+        structures = self._request.drawn.structures
+        measured = []
+        self._pool.progress(_STEP, 0, len(structures))
+        for own in Threads(min(self._pool.threads, _AT_A_TIME)).each(self._measured, structures):
+            measured.append(own)
+            self._pool.progress(_STEP, len(measured), len(structures))
+        return measured
 
     def relative_metric_warnings(self) -> Iterator[Diagnostic]:
         """Say what a dose in percent is a percentage of, if there are several prescriptions."""
@@ -130,14 +133,22 @@ class Measurement:
         return MetricRequest(self._request.metrics, prescription_gy)
 
     def _sum_grid(self) -> DoseGrid:
+        """Return the grid of the whole sum, which the first structure to need it makes."""
+        with self._lock:
+            if self._grid is None:
+                if self._doses.has_bound:
+                    announce_compilation(RunSettings(self._pool.threads, on_note=self._pool.note))
+                self._grid = self._new_sum_grid()
+            return self._grid
+
+    def _new_sum_grid(self) -> DoseGrid:
         total = self._total
         courses = self._request.courses
-        dose_gy = within_bound(total.dose_gy, total.bound_gy)
+        dose_gy = within_bound(total.dose_gy, total.bound_gy, self._target)
         near_edge = None
         if self._doses.uncertainties:
-            least_gy = self._doses.summed_gy(courses, DoseImage.LEAST)
-            greatest_gy = self._doses.summed_gy(courses, DoseImage.GREATEST)
-            dose_gy = replace(dose_gy, registration=(least_gy, greatest_gy))
+            summed_gy = self._doses.each_image(courses, partial(self._doses.summed_gy, courses))
+            dose_gy = replace(dose_gy, registration=summed_gy.registration)
             near_edge = self._near_an_edge(self._doses.uncertainties)
         return DoseGrid(
             geometry=self._target,
@@ -168,57 +179,50 @@ class Measurement:
             unreached=self._total.missed_by(course),
         )
 
-    def _with_effect(
-        self, grid: Callable[[], DoseGrid], recovered: Mapping[Course, float]
-    ) -> DoseGrid:
-        """Return the grid with the images for EQD2, less these shares of the courses' effects."""
-        remaining = {course: 1 - share for course, share in recovered.items()}
-        share_of = remaining.__getitem__ if any(recovered.values()) else None
-        effects = self._doses.each_image(
-            list(recovered), lambda image: self._doses.effect(list(recovered), image, share_of)
-        )
-        discounted_gy = effects.map(lambda effect: cast(Floats, effect.discounted_gy))
-        return replace(
-            grid(),
-            squares_gy2=effects.map(lambda effect: effect.squares_gy2),
-            discounted_gy=discounted_gy if share_of else None,
-        )
+    def _measured(self, structure: Structure) -> Measured:
+        courses = self._request.courses
+        prepared = cache(partial(self._prepared, structure))
+        of_sum = self._in_courses(structure, prepared, courses, self._sum_grid, standard=True)
+        if not self._request.metrics:
+            return Measured(of_sum, [])
+        rows = metric_documents(of_sum, self._metrics_for(courses))
+        for course in courses:
+            grid = partial(self._course_grid, course)
+            alone = self._in_courses(structure, prepared, [course], grid, standard=False)
+            rows += metric_documents(alone, self._metrics_for([course]), course.title)
+        return Measured(of_sum, rows)
 
-    def _measured(
-        self, courses: Sequence[Course], make_grid: Callable[[], DoseGrid], *, standard: bool
-    ) -> list[StructureDose]:
-        """Measure each structure in the sum of these courses, or else recall it."""
-        request = self._request
-        structures = request.drawn.structures
-        physical_grid = cache(make_grid)
-        recovering_alike = defaultdict(list)
-        for structure in structures:
-            recoveries = [request.recoveries.get(course) for course in courses]
-            shares = tuple(each.of(structure.name) if each else 0.0 for each in recoveries)
-            recovering_alike[shares].append(structure)
-        measured = {}
-        for shares, group in recovering_alike.items():
-            recovered = dict(zip(courses, shares, strict=True))
-            grids = {
-                "dose": physical_grid,
-                "eqd2": cache(partial(self._with_effect, physical_grid, recovered)),
-            }
-            for structure in group:
-                measured[structure] = self._of_structure(structure, recovered, grids, standard)
-                self._done += 1
-                self._pool.progress(_STEP, self._done, self._steps)
-        return [measured[structure] for structure in structures]
+    def _prepared(self, structure: Structure) -> PreparedStructure:
+        """Prepare a structure from what an earlier run has stored, or else store it for a later."""
+        store = self._pool.store
+        key = store.key(measurement=self._key, prepared=ascii(structure.name))
+        stored = store.arrays(key) if store.has(key) else None
+        points = points_for(self._request.drawn.structures)
+        run_settings = RunSettings(self._pool.threads)
+        prepared = prepare_structure(structure, self._sum_grid(), run_settings, points, stored)
+        if store.is_lasting and not stored and (arrays := prepared.to_arrays()):
+            store.put(key, Checkpoint({}, arrays))
+        return prepared
 
-    def _of_structure(
+    def _in_courses(
         self,
         structure: Structure,
-        recovered: Mapping[Course, float],
-        grids: Mapping[str, Callable[[], DoseGrid]],
+        prepared: Callable[[], PreparedStructure],
+        courses: Sequence[Course],
+        make_grid: Callable[[], DoseGrid],
+        *,
         standard: bool,
     ) -> StructureDose:
-        alpha_beta = self._request.alpha_beta
-        alpha_beta_gy = alpha_beta.of(structure.name) if alpha_beta else None
-        metrics = self._metrics_for(list(recovered))
+        """Return a structure's statistics in the sum of these courses."""
+        request = self._request
+        alpha_beta_gy = request.alpha_beta.of(structure.name) if request.alpha_beta else None
+        metrics = self._metrics_for(courses)
+        recovered = dict.fromkeys(courses, 0.0)
+        for course in courses:
+            if recovery := request.recoveries.get(course):
+                recovered[course] = recovery.of(structure.name)
+        remaining = (lambda course: 1 - recovered[course]) if any(recovered.values()) else None
+        effect = self._doses.each_image(courses, partial(self._doses.effect, courses, remaining))
 
         def statistics(asked: MetricRequest, *, with_standard: bool) -> Statistics | None:
             keys = {
@@ -228,8 +232,8 @@ class Measurement:
             }
 
             def measure(quantities: tuple[str, ...]) -> Statistics | None:
-                grid = grids[quantities[-1]]()
-                return self._prepared_for(structure, grid).statistics(
+                grid = replace(make_grid(), effect=effect)
+                return prepared().statistics(
                     grid, asked, alpha_beta_gy, standard=with_standard, quantities=quantities
                 )
 
@@ -239,9 +243,6 @@ class Measurement:
         if found and standard and metrics.metrics:
             requested = cast(Statistics, statistics(metrics, with_standard=False))
             found = _with_requested(found, requested, metrics, alpha_beta_gy)
-        # Exact volumes are small enough to keep for the courses, and sample points are not.
-        if not (metrics.metrics and found and found.exact):
-            self._prepared.pop(structure, None)
         return StructureDose(
             name=structure.name,
             colour=structure.colour,
@@ -276,13 +277,6 @@ class Measurement:
             courses=courses,
             question=encoded(question),
         )
-
-    def _prepared_for(self, structure: Structure, grid: DoseGrid) -> PreparedStructure:
-        if structure not in self._prepared:
-            run_settings = RunSettings(self._pool.threads, on_note=self._pool.note)
-            points = points_for(self._request.drawn.structures)
-            self._prepared[structure] = prepare_structure(structure, grid, run_settings, points)
-        return self._prepared[structure]
 
     def _recalled(
         self, keys: Mapping[str, str], measure: Callable[[tuple[str, ...]], Statistics | None]

@@ -76,7 +76,8 @@ class PartChecker:
         needed = [part for part in parts if for_report and checks[part].is_needed]
         needed.sort(key=lambda part: _severity(checks[part]), reverse=True)
         for part in needed[:MAX_PARTS_WITH_MAPS]:
-            maps = RegistrationMaps.from_arrays(store.get(keys[part]).arrays)
+            arrays = {name: held.copy() for name, held in store.arrays(keys[part]).items()}
+            maps = RegistrationMaps.from_arrays(arrays)
             checks[part] = replace(checks[part], maps=maps)
         return checks
 

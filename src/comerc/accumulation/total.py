@@ -65,7 +65,7 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
     thumbnails: list[Picture] = []
     reached_bits = {}
     for done, part in enumerate(parts, 1):
-        images = PartImages.from_arrays(pool.store.get(part.key).arrays)
+        images = PartImages.from_arrays(pool.store.arrays(part.key))
         box = images.box
         weighted_gy = part.weight * images.dose_gy
         dose_gy[box] += weighted_gy

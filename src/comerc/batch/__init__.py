@@ -9,6 +9,7 @@ structure_sets  which of several RT Structure Sets lies on which anatomy
 preflight       the reading and checking of each row's files
 consistency     the checks of the rows against each other
 workers         the processes that do the work
+array_files     NumPy archives whose arrays are used in place
 checkpoints     finished rows on disk
 stored_values   our value types as JSON for a checkpoint
 stamps          whether a file has changed, without opening it

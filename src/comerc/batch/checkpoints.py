@@ -4,25 +4,21 @@ A checkpoint is whole or absent, and a damaged one counts as absent. No file in 
 ever replaced or removed, since one that cannot be read cannot be told from a user's own.
 """
 
-import io
 import json
 import os
 import tempfile
-import zipfile
-import zlib
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
-from tokenize import TokenError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from comerc.batch.array_files import ArrayFile, Arrays, write_arrays
 from comerc.errors import InputError, refusal
-from comerc.files import require_writable_folder, write_atomically
+from comerc.files import atomic_stream, require_writable_folder
 from comerc.formats.sources import FilePath
 from comerc.version import code_sha256
 from comerc_frozen.lock import formal_root_seed
@@ -30,17 +26,13 @@ from comerc_frozen.stable import Document, document_sha256, json_bytes
 
 FORMAT = "comerc-kept-work"
 FORMAT_VERSION = 1
-_DAMAGED = (
-    *(OSError, EOFError, KeyError, RuntimeError, ValueError, zipfile.error, zlib.error),
-    *(MemoryError, SyntaxError, TokenError),  # of NumPy, if an array's header is damaged
-)
 
 
 class Checkpoint(NamedTuple):
     """The result of one task: JSON values, and arrays by name."""
 
     document: Document
-    arrays: dict[str, NDArray[Any]]
+    arrays: Arrays
 
 
 class CheckpointStore:
@@ -51,7 +43,7 @@ class CheckpointStore:
         self._folder = folder
         # Returns the key of the result that some JSON values give with this very code.
         self.key = partial(_key, [FORMAT_VERSION, code_sha256(), formal_root_seed()])
-        self._sound: dict[str, Path] = {}  # by key: the files that this run wrote or read whole
+        self._sound: dict[str, ArrayFile] = {}  # by key: what this run wrote or checked whole
         self._new: set[str] = set()
         self.is_lasting = is_lasting
 
@@ -66,10 +58,7 @@ class CheckpointStore:
             "document": checkpoint.document,
         }
         text = np.frombuffer(json_bytes(header), dtype=np.uint8)
-        content = io.BytesIO()
-        # Doses hardly compress, and trying takes as long as remapping them.
-        np.savez(content, allow_pickle=False, header=text, **checkpoint.arrays)
-        self._write(key, content.getbuffer())
+        self._write(key, {"header": text, **checkpoint.arrays})
         self._new.add(key)
 
     def is_new(self, key: str) -> bool:
@@ -86,30 +75,41 @@ class CheckpointStore:
             self._sound[key] = found
         return key in self._sound
 
-    def get(self, key: str, names: Container[str] | None = None) -> Checkpoint:
-        """Return a checkpoint that is known to be there, with all its arrays or the named ones."""
-        checkpoint = _read(self._sound[key], key, names) if self.has(key) else None
-        if checkpoint is None:
+    def document(self, key: str) -> Document:
+        """Return the JSON values of a checkpoint that is known to be there."""
+        document: Document = json.loads(self._members(key)["header"].tobytes())["document"]
+        return document
+
+    def arrays(self, key: str) -> Arrays:
+        """Return the arrays of a checkpoint that is known to be there.
+
+        They are read from its file as they are used, so copy any that must outlast the store.
+        """
+        arrays = self._members(key)
+        del arrays["header"]
+        return arrays
+
+    def _members(self, key: str) -> Arrays:
+        arrays = self._sound[key].arrays() if self.has(key) else None
+        if arrays is None:
             raise refusal(
                 "checkpoint_lost",
                 "{file}: it was removed or damaged during the run. Run the command again.",
                 file=next(_paths(self._folder, key)),
             )
-        return checkpoint
+        return arrays
 
-    def document(self, key: str) -> Document:
-        """Return the JSON values of a checkpoint that is known to be there."""
-        return self.get(key, ()).document
-
-    def _write(self, key: str, content: bytes | memoryview) -> None:
+    def _write(self, key: str, arrays: Arrays) -> None:
         free = next(path for path in _paths(self._folder, key) if not os.path.lexists(path))
         try:
-            write_atomically(free, content)
-            self._sound[key] = free
+            with atomic_stream(free) as stream:
+                write_arrays(stream, arrays)
         except InputError:
-            if not (found := _find(self._folder, key)):  # or else another run has just stored it
+            if not self.has(key):  # or else another run has just stored it
                 raise
-            self._sound[key] = found
+        else:
+            if written := ArrayFile.opened(free, verify=False):
+                self._sound[key] = written
 
 
 def _key(code: object, **dependencies: object) -> str:
@@ -123,26 +123,20 @@ def _paths(folder: Path, key: str) -> Iterator[Path]:
         yield folder / f"{key}-{number}.npz"
 
 
-def _find(folder: Path, key: str) -> Path | None:
-    """Return the first of a key's files that is undamaged."""
-    present = takewhile(os.path.lexists, _paths(folder, key))
-    return next((path for path in present if _read(path, key, None)), None)
+def _find(folder: Path, key: str) -> ArrayFile | None:
+    """Return the first of a key's files that is undamaged, and that holds this key."""
+    for path in takewhile(os.path.lexists, _paths(folder, key)):
+        file = ArrayFile.opened(path, verify=True)
+        arrays = file.arrays() if file else None
+        if arrays and _key_in(arrays) == key:
+            return file
+    return None
 
 
-def _read(path: Path, key: str, names: Container[str] | None) -> Checkpoint | None:
-    """Return the file's checkpoint, or None unless it has this key and what is read is sound."""
-    arrays = {}
+def _key_in(arrays: Arrays) -> object:
     try:
-        with zipfile.ZipFile(path) as archive:
-            for member in archive.namelist():
-                name = member.removesuffix(".npy")
-                if names is None or name == "header" or name in names:
-                    with archive.open(member) as stream:
-                        arrays[name] = np.lib.format.read_array(stream)
-                        stream.read()  # at a member's end, zipfile checks its CRC
-        header = json.loads(arrays.pop("header").tobytes())
-        return Checkpoint(header["document"], arrays) if header["key"] == key else None
-    except _DAMAGED:
+        return json.loads(arrays["header"].tobytes())["key"]
+    except (KeyError, TypeError, ValueError):
         return None
 
 
@@ -150,7 +144,7 @@ def _read(path: Path, key: str, names: Container[str] | None) -> Checkpoint | No
 def open_checkpoints(folder: FilePath | None) -> Iterator[CheckpointStore]:
     """Open the store in this folder, or with None a temporary one that lasts for the block."""
     if folder is None:
-        with tempfile.TemporaryDirectory(prefix="comerc-") as temporary:
+        with tempfile.TemporaryDirectory(prefix="comerc-", ignore_cleanup_errors=True) as temporary:
             yield CheckpointStore(Path(temporary), is_lasting=False)
     else:
         require_writable_folder(Path(folder), "work")

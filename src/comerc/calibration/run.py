@@ -199,7 +199,7 @@ def _collect(
     tasks: Sequence[CalibrationTask], held_out: set[str], store: CheckpointStore
 ) -> list[ScoredCase]:
     """Read every case's measurements from its checkpoint. All of them must have a score."""
-    documents = {task: store.get(task.key).document for task in tasks}
+    documents = {task: store.document(task.key) for task in tasks}
     failures = []
     for task, document in documents.items():
         if "failure" in document:

@@ -197,13 +197,14 @@ def voxels_in(structure: Structure, geometry: Geometry, among: Ints | None = Non
 
 
 def lowest_image(
-    by_structure: Mapping[str, float], general: float, voxels: Mapping[str, Ints], size: int
+    by_structure: Mapping[str, float], general: float, voxels: Mapping[str, Ints], span: slice
 ) -> Floats:
-    """Return a flattened image of the lowest value among the structures that hold each voxel.
+    """Return a span of the flattened image of the lowest value among the structures in each voxel.
 
-    ``voxels`` gives those of each structure. A voxel in none of them has the general value.
+    ``voxels`` gives those of each structure, in rising order. Any other has the general value.
     """
-    image = np.full(size, general)
+    image = np.full(span.stop - span.start, general)
     for name in sorted(by_structure, key=by_structure.__getitem__, reverse=True):
-        image[voxels[name]] = by_structure[name]
+        first, end = np.searchsorted(voxels[name], (span.start, span.stop))
+        image[voxels[name][first:end] - span.start] = by_structure[name]
     return image

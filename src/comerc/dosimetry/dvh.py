@@ -5,14 +5,17 @@ is measured at sample points.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from typing import TYPE_CHECKING
+from functools import cache, lru_cache, partial
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
 
 from comerc.diagnostics import Diagnostic
+from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.biology import bed_per_eqd2, eqd2_of
-from comerc.dosimetry.grid import DoseGrid
+from comerc.dosimetry.grid import DoseGrid, Effect
 from comerc.dosimetry.histogram import STANDARD_QUERIES, Histogram, Query
 from comerc.dosimetry.hotspot import sharpened
 from comerc.dosimetry.intervals import WithIntervals
@@ -96,7 +99,7 @@ class PreparedStructure(ABC):
 
         Args:
             grid: It must have the geometry and the density for which the structure was prepared.
-            alpha_beta_gy: Adds EQD2 and BED, if the grid has ``squares_gy2``.
+            alpha_beta_gy: Adds EQD2 and BED, if the grid has an ``effect``.
             request: The user's metrics.
             standard: False leaves out the standard metrics and the curves, which saves time.
             quantities: "dose", "eqd2" or both. EQD2 brings BED, and needs an alpha/beta.
@@ -126,7 +129,7 @@ class PreparedStructure(ABC):
             return None
         # Each quantity as the histogram that it is read from, and the factor on that one's doses.
         sources = {"dose": ("dose", 1.0)} if "dose" in quantities else {}
-        if "eqd2" in quantities and alpha_beta_gy and grid.squares_gy2:
+        if "eqd2" in quantities and alpha_beta_gy and grid.effect:
             sources |= {"eqd2": ("eqd2", 1.0), "bed": ("eqd2", bed_per_eqd2(alpha_beta_gy))}
         queries = {source: list(_STANDARD) if standard else [] for source, _ in sources.values()}
         for quantity, (source, factor) in sources.items():
@@ -168,6 +171,10 @@ class PreparedStructure(ABC):
             edge_share=None if grid.near_edge is None else self.share_in(grid.near_edge),
         )
 
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return what ``prepare_structure`` could use again, which may be nothing."""
+        return {}
+
     @abstractmethod
     def share_in(self, marked: Bools) -> float:
         """Return the share of the whole structure that lies in the marked voxels with mass."""
@@ -184,23 +191,8 @@ class PreparedStructure(ABC):
         """Return the histogram of the dose, or with an alpha/beta that of EQD2."""
 
 
-def _quantity_gy(
-    grid: DoseGrid, alpha_beta_gy: float | None, values_of: Callable[[Floats], Floats]
-) -> WithIntervals[Callable[[], Floats]]:
-    """Return the dose, or with an alpha/beta EQD2, at the places that ``values_of`` reads.
-
-    Each member is a function that computes it, so that no two need be in memory at once. Members
-    that are equal share one function.
-    """
-    if not (alpha_beta_gy and grid.squares_gy2):
-        doses = {id(image): partial(values_of, image) for image in grid.dose_gy.members}
-        return grid.dose_gy.map(lambda image: doses[id(image)])
-
-    def converted_gy(linear_gy: Floats, squares_gy2: Floats) -> Floats:
-        return eqd2_of(values_of(linear_gy), values_of(squares_gy2), alpha_beta_gy)
-
-    linear_gy = grid.discounted_gy or grid.dose_gy
-    return linear_gy.combine(grid.squares_gy2, lambda *images: partial(converted_gy, *images))
+def _eqd2_gy(effect: Callable[[Box], Effect], alpha_beta_gy: float, box: Box) -> Floats:
+    return eqd2_of(*effect(box), alpha_beta_gy)
 
 
 class _ExactStructure(PreparedStructure):
@@ -209,6 +201,9 @@ class _ExactStructure(PreparedStructure):
     def __init__(self, structure: Structure, region: "GridRegion") -> None:
         super().__init__(structure)
         self._region = region
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return self._region.to_arrays()
 
     def share_in(self, marked: Bools) -> float:
         return min(round(self._region.share_in(marked), 9), 1.0)
@@ -223,7 +218,9 @@ class _ExactStructure(PreparedStructure):
     ) -> Histogram:
         from comerc.dosimetry.exact.search import exact_histogram
 
-        dose_gy = _quantity_gy(grid, alpha_beta_gy, self._region.at_nodes)
+        dose_gy = grid.dose_gy
+        if alpha_beta_gy and grid.effect:  # members that are equal stay so, and are measured once
+            dose_gy = grid.effect.map(cache(lambda own: partial(_eqd2_gy, own, alpha_beta_gy)))
         return exact_histogram(self._region, dose_gy, queries, with_curves=with_curves)
 
 
@@ -271,7 +268,10 @@ class SampledStructure(PreparedStructure):
         with_curves: bool,
     ) -> Histogram:
         def measured(points: SamplePoints, probe: Probe) -> Histogram:
-            dose_gy = _quantity_gy(grid, alpha_beta_gy, probe).map(lambda compute: compute())
+            if alpha_beta_gy and grid.effect:
+                dose_gy = grid.effect.map(lambda own: eqd2_of(*probe.effect(own), alpha_beta_gy))
+            else:
+                dose_gy = grid.dose_gy.map(probe)
             return sampled_histogram(dose_gy, points.where(probe.known), queries)
 
         histogram = measured(self.points, self._probe)
@@ -298,9 +298,16 @@ def prepare_structures(
 
 
 def prepare_structure(
-    structure: Structure, grid: DoseGrid, run_settings: RunSettings, points: int
+    structure: Structure,
+    grid: DoseGrid,
+    run_settings: RunSettings,
+    points: int,
+    stored: Mapping[str, NDArray[Any]] | None = None,
 ) -> PreparedStructure:
-    """Find a structure's exact volumes if the dose has an interval, or else ``points`` samples."""
+    """Find a structure's exact volumes if the dose has an interval, or else ``points`` samples.
+
+    ``stored`` is ``to_arrays`` of the same structure, prepared for the same geometry and density.
+    """
     if grid.dose_gy.interval is None:
         return SampledStructure.drawn(structure, grid, points)
     from comerc.dosimetry.exact.region import GridRegion
@@ -308,7 +315,9 @@ def prepare_structure(
 
     announce_compilation(run_settings)
     try:
-        region = GridRegion.of(structure, grid.geometry, grid.density_g_cm3, run_settings.threads)
+        region = GridRegion.of(
+            structure, grid.geometry, grid.density_g_cm3, run_settings.threads, stored
+        )
     except TooIntricateError:
         return SampledStructure.drawn(structure, grid, points)
     return _ExactStructure(structure, region)

@@ -11,9 +11,10 @@ from itertools import product
 
 import numpy as np
 
-from comerc.dosimetry.grid import DoseGrid
+from comerc.dosimetry.grid import DoseGrid, whole_box
 from comerc.dosimetry.histogram import HOTTEST
 from comerc.space.displacement import apply_affine
+from comerc.space.geometry import Geometry
 from comerc.space.structures import Cloud
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import cell_shifts
@@ -41,8 +42,10 @@ def sharpened(
         return None
     needed = math.ceil(geometry.spacing_mm.prod() / MM3_PER_CM3 / FINE_ENOUGH_CM3)
     count = most_points // needed + 1
+    dose_gy = grid.dose_gy.value(whole_box(geometry))
     hot = np.union1d(
-        _hottest_voxels(sampled, grid, share_at), _hottest_corners(sampled, grid, count)
+        _hottest_voxels(sampled, dose_gy.ravel(), geometry, share_at),
+        _hottest_corners(sampled, dose_gy, count),
     )
     per_voxel = max(cells.size // (2 * hot.size), min(needed, 2 * most_points // hot.size), 1)
     lower_mm, widths_mm = geometry.grid.boxes_mm(hot.repeat(per_voxel))
@@ -57,18 +60,15 @@ def sharpened(
     )
 
 
-def _hottest_corners(sampled: Ints, grid: DoseGrid, count: int) -> Ints:
+def _hottest_corners(sampled: Ints, dose_gy: Floats, count: int) -> Ints:
     """Return the sampled voxels in which the interpolated dose can be highest.
 
     A cool voxel beside a hot one counts too. The doses at the sample points must not decide this,
     or a hot corner that they missed would stay missed.
     """
-    shape = grid.geometry.grid.shape
-    index = np.array(np.unravel_index(sampled, shape))
+    index = np.array(np.unravel_index(sampled, dose_gy.shape))
     first = np.maximum(index.min(axis=1) - 1, 0)
-    peak_gy = grid.dose_gy.value.reshape(shape)[
-        tuple(map(slice, first, index.max(axis=1) + 2))
-    ].copy()
+    peak_gy = dose_gy[tuple(map(slice, first, index.max(axis=1) + 2))].copy()
     for axis in range(3):
         along_gy = np.moveaxis(peak_gy, axis, 0)
         faces_gy = (along_gy[1:] + along_gy[:-1]) / 2
@@ -77,10 +77,10 @@ def _hottest_corners(sampled: Ints, grid: DoseGrid, count: int) -> Ints:
     return sampled[np.argsort(-peak_gy[tuple(index - first[:, None])], kind="stable")[:count]]
 
 
-def _hottest_voxels(sampled: Ints, grid: DoseGrid, share_at: Callable[[Floats], Floats]) -> Ints:
+def _hottest_voxels(
+    sampled: Ints, dose_gy: Floats, geometry: Geometry, share_at: Callable[[Floats], Floats]
+) -> Ints:
     """Return the structure's hottest voxels and their neighbours, sampled so far or not."""
-    geometry = grid.geometry
-    dose_gy = grid.dose_gy.value
     count = int(_HOT_CM3 * MM3_PER_CM3 / geometry.spacing_mm.prod()) + 8
 
     def hottest(cells: Ints) -> Ints:

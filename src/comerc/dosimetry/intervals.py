@@ -57,15 +57,3 @@ def around_value(estimates: WithIntervals[Floats]) -> WithIntervals[Floats]:
         return ends and (np.minimum(ends[0], estimates.value), np.maximum(ends[1], estimates.value))
 
     return WithIntervals(estimates.value, wider(estimates.interval), wider(estimates.registration))
-
-
-def within_bound(dose_gy: Floats, bound_gy: Floats | None) -> WithIntervals[Floats]:
-    """Return the dose with its interval, dose +/- bound, rounded outward and never below zero."""
-    if bound_gy is None:
-        return WithIntervals(dose_gy)
-    exact = bound_gy == 0
-    low_gy = np.nextafter(dose_gy - bound_gy, -np.inf).clip(min=0.0)
-    high_gy = np.nextafter(dose_gy + bound_gy, np.inf)
-    return WithIntervals(
-        dose_gy, (np.where(exact, dose_gy, low_gy), np.where(exact, dose_gy, high_gy))
-    )

@@ -21,9 +21,9 @@ from comerc.dosimetry.dvh import (
     points_for,
     prepare_structure,
 )
-from comerc.dosimetry.grid import DoseGrid
+from comerc.dosimetry.grid import DoseGrid, by_box, within_bound
 from comerc.dosimetry.hotspot import sharpened
-from comerc.dosimetry.intervals import WithIntervals, within_bound
+from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.metrics import MetricRequest
 from comerc.dosimetry.pulled import PulledTarget
 from comerc.dosimetry.samples import SamplePoints
@@ -74,7 +74,7 @@ class _Remapping:
         self._request = request
         self._points = points_for(job.case.inputs.structures)
         self._hot_points = HOT_POINTS
-        given_gy = WithIntervals(source_voxels.dose_gy)
+        given_gy = WithIntervals(by_box(source_voxels.dose_gy, source_voxels.geometry))
         if bound_gy is not None:
             given_gy = replace(given_gy, interval=(given_gy.value, given_gy.value))
             self._points //= _FEWER_POINTS
@@ -89,7 +89,7 @@ class _Remapping:
         if field := outcome.released:
             self._target = DoseGrid(
                 geometry=job.target,
-                dose_gy=within_bound(field.dose_gy, bound_gy),
+                dose_gy=within_bound(field.dose_gy, bound_gy, job.target),
                 density_g_cm3=field.mass_g / job.target.grid.volumes_cm3(),
                 folded=outcome.maps.get("folded"),
                 approximated=self._source.approximated,

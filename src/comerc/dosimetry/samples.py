@@ -1,12 +1,13 @@
 """DVH metrics that are estimated from sample points: the sampled method's, and carried ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from comerc.dosimetry.grid import DoseGrid
+from comerc.dosimetry.ball_search import Box
+from comerc.dosimetry.grid import BoxImage, DoseGrid, Effect
 from comerc.dosimetry.histogram import ROUNDING, Histogram, Query, QueryKind, curve_doses_gy
 from comerc.dosimetry.intervals import WithIntervals, around_value
 from comerc.space.structures import Cloud
@@ -57,17 +58,22 @@ class Probe:
         )
         first = index.min(axis=1, initial=max(lattice.shape)).astype(np.int64)
         last = index.max(axis=1, initial=0).astype(np.int64)
-        self._shape = lattice.shape
-        self._box = tuple(map(slice, first, last + 2))
+        ends = np.minimum(last + 2, lattice.shape)
+        self._box = tuple(map(slice, np.minimum(first, ends).tolist(), ends.tolist()))
         self._index = index - first[:, None]
         self._has_mass = has_mass.reshape(lattice.shape)[self._box].astype(np.float64)
         self._weights = self._trilinear(self._has_mass)
 
-    def __call__(self, image: Floats) -> Floats:
-        """Return a flattened image's values at the points that have a dose."""
-        return (
-            self._trilinear(image.reshape(self._shape)[self._box] * self._has_mass) / self._weights
-        )
+    def __call__(self, image: BoxImage) -> Floats:
+        """Return an image's values at the points that have a dose."""
+        return self._at_points(image(self._box))
+
+    def effect(self, image: Callable[[Box], Effect]) -> Effect:
+        """Return the same for both of the sums from which EQD2 follows."""
+        return Effect(*map(self._at_points, image(self._box)))
+
+    def _at_points(self, values: Floats) -> Floats:
+        return self._trilinear(values * self._has_mass) / self._weights
 
     def _trilinear(self, values: Floats) -> Floats:
         from scipy.ndimage import map_coordinates

@@ -1,16 +1,17 @@
 """A structure on a grid: found once, and then ready for any dose on that grid."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from comerc.compiling import is_compiled
-from comerc.dosimetry.exact import filling, levels
+from comerc.dosimetry.ball_search import Box
+from comerc.dosimetry.exact import levels
+from comerc.dosimetry.exact.cells import FilledCells, slabs_of, with_enough_room
 from comerc.dosimetry.exact.curves import (
     AboveLevels,
     CurveRequest,
@@ -20,18 +21,17 @@ from comerc.dosimetry.exact.curves import (
 )
 from comerc.dosimetry.exact.levels import CURVE, ESTIMATE, Curves, Images
 from comerc.dosimetry.exact.prisms import NO_ROOM
-from comerc.dosimetry.exact.trapezoids import Trapezoids, decompose, rounded_mm
+from comerc.dosimetry.exact.trapezoids import Decomposition, Trapezoids, decompose, rounded_mm
 from comerc.dosimetry.exact.workspace import (
     BESIDE_EMPTY,
     BLOCK,
     BLOCK_CELLS,
     CELL,
-    FULL,
     CellGrid,
     ClippingMemory,
     Records,
-    new_scratch,
 )
+from comerc.dosimetry.grid import BoxImage, by_box
 from comerc.overlaps.threads import Threads
 from comerc.space.displacement import box_of
 from comerc.space.geometry import Geometry
@@ -42,12 +42,8 @@ from comerc_frozen.stable import Bools, Floats, Ints
 # Relative: to the highest dose for doses, and to the cells concerned for volumes (Lemma 8).
 ROUNDING = 2.0**-22
 # The work is divided in the same way for any number of threads, and added up in the same order.
-_FILLED_AT_A_TIME = 1 << 16  # cells around the structure
 _TASK_COST = 1 << 16  # in full cells
 _PARTIAL_COST = 32
-_USUAL_PRISMS = 1 << 10
-
-Result = TypeVar("Result")
 
 
 class Means(NamedTuple):
@@ -77,104 +73,108 @@ class GridRegion:
     grid: CellGrid
     grid_axes: tuple[int, ...]
     voxels: tuple[Ints, ...]  # of the nodes along each axis, in the order of ``grid_axes``
-    cells: Records  # those that hold some of the structure
-    weights: Floats  # of the nodes, indexed [kind of weight, x, y, z]
+    filled: FilledCells
     drawn_mm3: float  # the whole structure, inside the grid or not
     wholes: tuple[float, float]  # the region's volume in mm3 and its mass in mg
     threads: Threads
 
     @classmethod
     def of(
-        cls, structure: Structure, geometry: Geometry, density_g_cm3: Floats, threads: int
+        cls,
+        structure: Structure,
+        geometry: Geometry,
+        density_g_cm3: Floats,
+        threads: int,
+        stored: Mapping[str, NDArray[Any]] | None = None,
     ) -> Self:
         """Find the structure's part of every cell. ``density_g_cm3`` is a flattened image.
+
+        ``stored`` spares nearly all the work. It is ``to_arrays`` of a region that had the same
+        structure, geometry and density.
 
         Raises:
             TooIntricateError: The structure has too many edges.
         """
-        trapezoids, grid_axes, from_grid = decompose(structure, geometry)
+        trapezoids, grid_axes, from_grid = (
+            _stored_decomposition(stored) if stored else decompose(structure, geometry)
+        )
         box_mm = box_of(geometry.from_lps, structure.box_lps_mm)
         windows = [_window(geometry.grid.axes[axis], box_mm[axis]) for axis in grid_axes]
         voxels = tuple(window.voxels for window in windows)
+        at_nodes = _at_nodes(by_box(density_g_cm3, geometry), grid_axes, voxels)
         grid = CellGrid(
             nodes_mm=_padded([window.nodes_mm for window in windows]),
             faces_mm=_padded([window.faces_mm for window in windows]),
-            density_g_cm3=np.array(
-                _at_nodes(density_g_cm3, geometry, grid_axes, voxels), np.float64, order="C"
-            ),
+            density_g_cm3=np.array(at_nodes, np.float64, order="C"),
             tilted=from_grid is not None,
             to_structure=np.eye(3) if from_grid is None else np.ascontiguousarray(from_grid),
         )
-        cells, weights = _filled(trapezoids, grid, Threads(threads))
+        pool = Threads(threads)
+        filled = _stored_cells(stored) if stored else FilledCells.of(trapezoids, grid, pool)
         return cls(
             geometry=geometry,
             structure=trapezoids,
             grid=grid,
             grid_axes=grid_axes,
             voxels=voxels,
-            cells=cells,
-            weights=weights,
+            filled=filled,
             drawn_mm3=trapezoids.volume_mm3 / abs(float(np.linalg.det(grid.to_structure))),
-            wholes=(float(cells["volume_mm3"].sum()), float(cells["mass_mg"].sum())),
-            threads=Threads(threads),
+            wholes=(
+                float(filled.blocks["volume_mm3"].sum()),
+                float(filled.blocks["mass_mg"].sum()),
+            ),
+            threads=pool,
         )
 
-    def at_nodes(self, image: Floats) -> Floats:
-        """Return a flattened image's values at the nodes. They may share its memory."""
-        return _at_nodes(image, self.geometry, self.grid_axes, self.voxels)
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return all that took long to find."""
+        arrays = self.structure._asdict() | self.filled._asdict()
+        arrays["grid_axes"] = np.array(self.grid_axes)
+        if self.grid.tilted:
+            arrays["from_grid"] = self.grid.to_structure
+        return arrays
 
-    def stacked(self, values_gy: Iterable[Floats], count: int) -> Images:
-        """Return so many results of ``at_nodes`` as the kernel takes them, one at a time."""
-        used = self.used_nodes
-        nodes_gy = np.zeros((count, *used.shape))
-        extremes_gy = []
-        for own_gy, given_gy in zip(nodes_gy, values_gy, strict=True):
-            np.copyto(own_gy, given_gy, where=used)
-            low_gy = _over_blocks(np.minimum, own_gy, used, np.inf)
-            extremes_gy.append(np.stack([low_gy, _over_blocks(np.maximum, own_gy, None, 0.0)], -1))
-        return Images(nodes_gy, np.array(extremes_gy))
+    def stacked(self, images_gy: Sequence[BoxImage]) -> Images:
+        """Return some images as the kernel takes them. They are read one slab at a time."""
+        used = self.filled.used_nodes
+        nodes_gy = np.empty((len(images_gy), *used.shape))
+
+        def extremes_in(planes: slice) -> Floats:
+            voxels = (self.voxels[0][planes], *self.voxels[1:])
+            unused = ~used[planes]
+            slab_gy = np.empty(unused.shape)
+            extremes_gy = []
+            for own_gy, image_gy in zip(nodes_gy, images_gy, strict=True):
+                slab_gy[:] = _at_nodes(image_gy, self.grid_axes, voxels)
+                np.copyto(slab_gy, np.inf, where=unused)
+                low_gy = _over_blocks(np.minimum, slab_gy)
+                np.copyto(slab_gy, 0.0, where=unused)
+                extremes_gy.append(np.stack([low_gy, _over_blocks(np.maximum, slab_gy)], -1))
+                own_gy[planes] = slab_gy
+            return np.array(extremes_gy)
+
+        extremes_gy = list(self.threads.each(extremes_in, slabs_of(used.shape)))
+        return Images(nodes_gy, np.concatenate(extremes_gy, axis=1))
 
     @property
     def mm3_per_cm3(self) -> float:
         """The grid's mm3 in the patient's cm3, and its mg in a g: 1000 unless it is sheared."""
         return MM3_PER_CM3 / abs(float(np.linalg.det(self.geometry.rotation)))
 
-    @cached_property
+    @property
     def volume_error(self) -> float:
         """The most by which rounding can have changed the volume, as a share of it (Lemma 8)."""
-        return self._cell_rounding_mm3 * self.cells.size / self.wholes[0]
+        return self._cell_rounding_mm3 * self.filled.cells.size / self.wholes[0]
 
-    @cached_property
+    @property
     def _cell_rounding_mm3(self) -> float:
         return ROUNDING * math.prod(float(axis.widths_mm.max()) for axis in self.geometry.grid.axes)
 
     def share_in(self, marked: Bools) -> float:
         """Return the share of the structure, as it was drawn, in the marked voxels with mass."""
-        at_nodes = _at_nodes(marked, self.geometry, self.grid_axes, self.voxels)
-        inside_mm3 = float(self.weights[filling.IN_VOXEL].sum(where=at_nodes))
+        at_nodes = _at_nodes(by_box(marked, self.geometry), self.grid_axes, self.voxels)
+        inside_mm3 = float(self.filled.in_voxel_mm3.sum(where=at_nodes[self.filled.used_nodes]))
         return inside_mm3 / self.drawn_mm3 if inside_mm3 else 0.0
-
-    @cached_property
-    def used_nodes(self) -> Bools:
-        """The nodes with mass at the corners of the cells that hold some of the region."""
-        used = np.zeros(self.grid.density_g_cm3.shape, dtype=np.bool_)
-        used[self.cells["i"], self.cells["j"], self.cells["k"]] = True
-        used[1:] |= used[:-1].copy()
-        used[:, 1:] |= used[:, :-1].copy()
-        used[:, :, 1:] |= used[:, :, :-1].copy()
-        return used & (self.grid.density_g_cm3 > 0)
-
-    @cached_property
-    def _tasks(self) -> list[Records]:
-        """The blocks, in runs that take about equally long."""
-        blocks = _blocks_of(self.cells)
-        costs = np.cumsum(blocks["end"] - blocks["first"] + _PARTIAL_COST * blocks["partial_cells"])
-        ends = np.searchsorted(costs, np.arange(_TASK_COST, costs[-1], _TASK_COST))
-        return np.split(blocks, ends)
-
-    @cached_property
-    def _beside_empty_mm3(self) -> float:
-        return float(self.cells["volume_mm3"].sum(where=self.cells["kind"] == BESIDE_EMPTY))
 
     def above_levels(self, images: Images, requests: Sequence[CurveRequest]) -> list[AboveLevels]:
         """Return each curve, whose images are those of ``stacked``."""
@@ -194,8 +194,9 @@ class GridRegion:
         beside = self._integrals_beside_empty(images, wanted)
         means = []
         for (image, _), rest in zip(wanted, beside, strict=True):
-            gy_mm3 = _product_sum(self.weights[filling.BY_VOLUME], images.nodes_gy[image])
-            gy_mg = _product_sum(self.weights[filling.BY_MASS], images.nodes_gy[image])
+            used_gy = images.nodes_gy[image][self.filled.used_nodes]
+            gy_mm3 = _product_sum(self.filled.by_volume_mm3, used_gy)
+            gy_mg = _product_sum(self.filled.by_mass_mg, used_gy)
             by_volume_gy = (gy_mm3 + float(rest["dose_gy_mm3"])) / volume_mm3
             by_mass_gy = (gy_mg + float(rest["dose_gy_mg"])) / mass_mg
             error_gy = float(rest["remainder_gy_mm3"]) / volume_mm3
@@ -207,12 +208,14 @@ class GridRegion:
     ) -> Records:
         """Return the kernel's integrals over those cells, from ever smaller boxes as needed."""
         integrals = np.zeros(len(wanted), dtype=CURVE)
-        if not self._beside_empty_mm3:
+        cells = self.filled.cells
+        beside_empty_mm3 = float(cells["volume_mm3"].sum(where=cells["kind"] == BESIDE_EMPTY))
+        if not beside_empty_mm3:
             return integrals
         allowed_gy_mm3 = np.array([within_gy for _, within_gy in wanted]) * self.wholes[0]
         unfinished = np.arange(len(wanted))
         for leeway in (64, 16, 4, 1):  # few boxes come near their tolerance, and the last suffices
-            tolerances_gy = leeway * allowed_gy_mm3 / self._beside_empty_mm3
+            tolerances_gy = leeway * allowed_gy_mm3 / beside_empty_mm3
             requests = [
                 CurveRequest(
                     wanted[n][0], 1, ESTIMATE, np.zeros(0), 0.0, everywhere_gy=tolerances_gy[n]
@@ -239,57 +242,52 @@ class GridRegion:
             def attempt(scratch: ClippingMemory) -> Curves | None:
                 work = Curves(blank.curves.copy(), blank.levels.copy())
                 status = levels.add_levels(
-                    self.structure, self.grid, self.cells, blocks, images, work, scratch
+                    self.structure, self.grid, self.filled.cells, blocks, images, work, scratch
                 )
                 return None if status == NO_ROOM else work
 
-            return _with_enough_room(attempt)
+            return with_enough_room(attempt)
 
-        for work in self.threads.each(run, self._tasks):
+        for work in self.threads.each(run, _tasks_of(self.filled.blocks)):
             add_sums(total, work)
         return total
 
 
 def is_ready() -> bool:
     """Return whether the kernels are in the cache, so that their first call will be quick."""
-    return is_compiled(filling.fill_cells)
+    return is_compiled(levels.add_levels)
 
 
-def _blocks_of(cells: Records) -> Records:
-    """Return the blocks of some cells that are listed block by block."""
-    is_new = np.zeros(cells.size, dtype=np.bool_)
-    is_new[0] = True
-    for axis in "ijk":
-        places = cells[axis] // BLOCK_CELLS
-        is_new[1:] |= places[1:] != places[:-1]
-    firsts = np.flatnonzero(is_new)
-    blocks = np.empty(firsts.size, dtype=BLOCK)
-    for axis in "ijk":
-        blocks[axis] = cells[axis][firsts] // BLOCK_CELLS
-    blocks["partial_cells"] = np.add.reduceat(cells["kind"] != FULL, firsts, dtype=np.int32)
-    blocks["first"] = firsts
-    blocks["end"] = np.append(firsts[1:], cells.size)
-    for name in ("volume_mm3", "mass_mg"):
-        blocks[name] = np.add.reduceat(cells[name], firsts)
-    return blocks
+def _stored_decomposition(stored: Mapping[str, NDArray[Any]]) -> Decomposition:
+    trapezoids = Trapezoids(*(stored[name] for name in Trapezoids._fields))
+    return Decomposition(trapezoids, tuple(stored["grid_axes"].tolist()), stored.get("from_grid"))
 
 
-def _over_blocks(extreme: np.ufunc, values: Floats, used: Bools | None, initial: float) -> Floats:
-    """Return the minimum or the maximum of the used nodes of each block, its faces included."""
+def _stored_cells(stored: Mapping[str, NDArray[Any]]) -> FilledCells:
+    cells, blocks, *of_nodes = (stored[name] for name in FilledCells._fields)
+    return FilledCells(cells.view(CELL), blocks.view(BLOCK), *of_nodes)
+
+
+def _tasks_of(blocks: Records) -> list[Records]:
+    """Return the blocks in runs that take about equally long."""
+    costs = np.cumsum(blocks["end"] - blocks["first"] + _PARTIAL_COST * blocks["partial_cells"])
+    return np.split(blocks, np.searchsorted(costs, np.arange(_TASK_COST, costs[-1], _TASK_COST)))
+
+
+def _over_blocks(extreme: np.ufunc, values: Floats) -> Floats:
+    """Return the minimum or the maximum of the nodes of each block, its faces included."""
     for _ in range(3):
-        starts = range(0, len(values) - 1, BLOCK_CELLS)
-        reduced = [
-            extreme.reduce(values[at], where=used is None or used[at], initial=initial)
-            for at in (slice(start, start + BLOCK_CELLS + 1) for start in starts)
-        ]
-        values = np.moveaxis(np.array(reduced), 0, 2)
-        used = None
+        reduced = values[:-1:BLOCK_CELLS].copy()
+        for offset in range(1, BLOCK_CELLS + 1):
+            further = values[offset::BLOCK_CELLS]
+            extreme(reduced[: len(further)], further, out=reduced[: len(further)])
+        values = reduced.transpose(1, 2, 0)
     return values
 
 
 def _product_sum(weights: Floats, values: Floats) -> float:
     """Return the sum of the products, without BLAS, whose order depends on its threads."""
-    return float(np.einsum("ijk,ijk->", weights, values))
+    return float(np.einsum("i,i->", weights, values))
 
 
 def _window(axis: Axis, ends_mm: Floats) -> _Window:
@@ -316,52 +314,13 @@ def _padded(rows: list[Floats]) -> Floats:
 
 
 def _at_nodes(
-    image: NDArray[Any],
-    geometry: Geometry,
-    grid_axes: tuple[int, ...],
-    voxels: tuple[Ints, ...],
+    image: Callable[[Box], NDArray[Any]], grid_axes: tuple[int, ...], voxels: tuple[Ints, ...]
 ) -> NDArray[Any]:
-    """Return a flattened image's values at a window's nodes."""
-    turned = image.reshape(geometry.grid.shape).transpose(grid_axes)
-    inner = turned[tuple(slice(along[0], along[-1] + 1) for along in voxels)]
+    """Return an image's values at a window's nodes. They may share its memory."""
+    ranges = [slice(int(along[0]), int(along[-1]) + 1) for along in voxels]
+    inner = image(tuple(ranges[grid_axes.index(axis)] for axis in range(3))).transpose(grid_axes)
     rims = []  # how many nodes on each side are outer faces, which repeat their voxel
     for along, size in zip(voxels, inner.shape, strict=True):
         before = int(along[0] == along[1])
         rims.append((before, along.size - size - before))
     return np.pad(inner, rims, mode="edge") if np.any(rims) else inner
-
-
-def _filled(structure: Trapezoids, grid: CellGrid, threads: Threads) -> tuple[Records, Floats]:
-    """Return the cells that hold some of the structure, and the nodes' weights."""
-    planes, rows, columns = grid.density_g_cm3.shape
-    blocks = max(_FILLED_AT_A_TIME // (BLOCK_CELLS * rows * columns), 1)
-    step = blocks * BLOCK_CELLS
-
-    def fill(first_plane: int) -> tuple[Records, Floats]:
-        count = min(step, planes - 1 - first_plane)
-
-        def attempt(scratch: ClippingMemory) -> tuple[Records, Floats] | None:
-            own_weights = np.zeros((3, count + 1, rows, columns))
-            cells = np.empty(count * rows * columns, dtype=CELL)
-            found = filling.fill_cells(structure, grid, first_plane, own_weights, cells, scratch)
-            return None if found == NO_ROOM else (cells[:found], own_weights)
-
-        return _with_enough_room(attempt)
-
-    all_cells = np.empty(planes * rows * columns, dtype=CELL)  # the unused rest takes no memory
-    count = 0
-    weights = np.zeros((3, planes, rows, columns))
-    first_planes = range(0, planes - 1, step)
-    for first, (cells, own) in zip(first_planes, threads.each(fill, first_planes), strict=True):
-        weights[:, first : first + own.shape[1]] += own
-        all_cells[count : count + cells.size] = cells
-        count += cells.size
-    return all_cells[:count], weights
-
-
-def _with_enough_room(attempt: Callable[[ClippingMemory], Result | None]) -> Result:
-    """Repeat a kernel's call with more and more scratch memory, until it does not return None."""
-    prisms = _USUAL_PRISMS
-    while (result := attempt(new_scratch(prisms))) is None:
-        prisms *= 8
-    return result

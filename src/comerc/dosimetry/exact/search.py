@@ -6,7 +6,7 @@ that holds each metric, and halves only the boxes through which those levels pas
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from comerc.dosimetry.exact.curves import AboveLevels, CurveRequest
 from comerc.dosimetry.exact.levels import ESTIMATE, LOWER, UPPER, Images
 from comerc.dosimetry.exact.region import ROUNDING, GridRegion
+from comerc.dosimetry.grid import BoxImage
 from comerc.dosimetry.histogram import (
     DIGITS,
     WEIGHTINGS,
@@ -174,15 +175,15 @@ class _Bracket:
 
 def exact_histogram(
     region: GridRegion,
-    dose_gy: WithIntervals[Callable[[], Floats]],
+    dose_gy: WithIntervals[BoxImage],
     queries: Sequence[Query],
     *,
     with_curves: bool,
 ) -> Histogram:
     """Return the answers to the queries, and the curves if they are wanted.
 
-    Each member of ``dose_gy`` makes an image like those of ``region.at_nodes``, and there must be
-    an interval. The result's intervals by volume enclose the metrics of every dose within it.
+    ``dose_gy`` must have an interval. The result's intervals by volume enclose the metrics of every
+    dose within it.
     """
     doses, images = _stacked(region, dose_gy)
     wholes = {
@@ -234,16 +235,16 @@ def exact_histogram(
 
 
 def _stacked(
-    region: GridRegion, dose_gy: WithIntervals[Callable[[], Floats]]
+    region: GridRegion, dose_gy: WithIntervals[BoxImage]
 ) -> tuple[Images, WithIntervals[_SearchedDose]]:
     """Return the distinct images in one array, and for each member which of them it is."""
-    distinct = dict.fromkeys(dose_gy.members)
-    doses = region.stacked((make() for make in distinct), len(distinct))
+    distinct = list(dict.fromkeys(dose_gy.members))
+    doses = region.stacked(distinct)
     described = {
-        make: _SearchedDose(
+        image: _SearchedDose(
             number, ESTIMATE, float(own_gy[..., 0].min()), float(own_gy[..., 1].max())
         )
-        for number, (make, own_gy) in enumerate(zip(distinct, doses.extremes_gy, strict=True))
+        for number, (image, own_gy) in enumerate(zip(distinct, doses.extremes_gy, strict=True))
     }
     images = dose_gy.map(described.__getitem__)
     low, high = images.interval or (images.value, images.value)
