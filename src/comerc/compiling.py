@@ -1,7 +1,7 @@
 """How kernels are compiled, and where the compiled code is cached.
 
-This module uses parts of Numba that are not public, so pyproject.toml caps Numba at the newest
-release that it was tested with.
+This module, ``linking`` and ``lowering`` use parts of Numba that are not public, so pyproject.toml
+caps Numba at the newest release that they were tested with.
 """
 
 import atexit
@@ -87,7 +87,8 @@ def cache_folder(*sources: Path) -> Path | None:
     digest = hashlib.sha256(repr((numba.__version__, processor, sorted(sources))).encode())
     # The pattern leaves out litter such as ._module.py.
     modules = (path for source in sources for path in source.glob("[a-z_]*.py"))
-    for path in (Path(__file__), Path(__file__).with_name("linking.py"), *sorted(modules)):
+    compiler = [Path(__file__).with_stem(stem) for stem in ("compiling", "linking", "lowering")]
+    for path in (*compiler, *sorted(modules)):
         digest.update(path.read_bytes())
     for root in _cache_roots():
         folder = root.absolute() / f"engine-{digest.hexdigest()[:16]}"
@@ -226,9 +227,10 @@ class Compiler:
     def __init__(self, *, fused: bool) -> None:
         """With ``fused``, a processor may compute a * b + c with one rounding instead of two."""
         options = _OPTIONS | {"fastmath": {"contract"} if fused else False}
-        self._kernel_options = options | {"nogil": True, "pipeline_class": KERNEL_PIPELINE}
+        self._kernel_options = options | {"nogil": True}
         self._helper_options = options | {"no_cpython_wrapper": True}
         if not fused:  # the engine's loops were tuned with each helper optimised on its own
+            self._kernel_options |= {"pipeline_class": KERNEL_PIPELINE}
             self._helper_options |= {"pipeline_class": HELPER_PIPELINE}
 
     def helper(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

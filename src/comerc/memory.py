@@ -1,7 +1,6 @@
 """Give freed memory back to the system between the large steps of a run."""
 
 import ctypes
-import gc
 import sys
 from contextlib import suppress
 
@@ -16,7 +15,6 @@ def release_free_memory(voxels: int) -> None:
     """
     if voxels < _LEAST_VOXELS:
         return
-    gc.collect()
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)

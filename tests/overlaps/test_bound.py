@@ -107,7 +107,7 @@ def test_air_with_no_dose_is_cut_roughly_and_the_dose_beside_it_is_not(pulls):
     in_tissue = np.arange(grid.size) < grid.size // 3
     given = {
         "mass_g": np.where(in_tissue, 1, 1e-3),
-        "dose_gy": in_tissue * np.arange(grid.size) / 1,
+        "dose_gy": in_tissue * (1.0 + np.arange(grid.size)),
     }
     overlaps = transport.Overlaps(grid, grid, field, pulls=pulls, **given)
     overlaps.clip_all()

@@ -16,8 +16,14 @@ OMISSIONS = {
     ),
     "the node planes within a box": (
         "field_enclosure",
-        "if not in_one_cell(work):",
-        "if False:",
+        "off_fit = far - on_line - (ck - centre[2]) * fit[2]",
+        "pass",
+        "broken_lines(0, False, cells=2)",
+    ),
+    "the lines where node planes meet the box": (
+        "field_enclosure",
+        "range(cells[0, 1] - cells[0, 0] + 2)",
+        "(0, cells[0, 1] - cells[0, 0] + 1)",
         "broken_lines(0, False, cells=2)",
     ),
     "the rounding of coordinates": (
@@ -58,8 +64,8 @@ OMISSIONS = {
     ),
     "the scaling of a pull's shares": (
         "summing",
-        "else overlap * factors[row, PER_OVERLAP]",
-        "else overlap * factors[row, PER_LEAST_TOTAL]",
+        "else overlap * factors[cell, PER_OVERLAP]",
+        "else overlap * factors[cell, PER_LEAST_TOTAL]",
         "broken_lines(0, True, cells=2)",
     ),
     "a patch's bulge": (
@@ -166,7 +172,7 @@ OMISSIONS = {
     ),
     "a field's slopes": (
         "field_enclosure",
-        "far_i = _farthest(far_i, edge, work.gradient_mm, 0)",
+        "far_i = greater_lanes(far_i, abs(node(values, i1, j0, k0) - here - fit[0]))",
         "pass",
         "field_faults(0)",
     ),

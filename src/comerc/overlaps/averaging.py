@@ -15,9 +15,10 @@ from comerc.overlaps.entries import Block
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.transport import Overlaps
 from comerc.overlaps.workspace import kernel
+from comerc.space.boxes import Box, part_of
 from comerc.space.displacement import box_of
 from comerc.space.geometry import grid_ends_mm
-from comerc_frozen.grid import Axis, Grid
+from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
 
 TILE_VOXELS = 20  # along each side of the part of the grid that is clipped at one time
@@ -56,14 +57,14 @@ def integrate_image(
 
     def integrate_tile(first: tuple[int, ...]) -> None:
         window = tuple(slice(start, start + TILE_VOXELS) for start in first)
-        tile = _part_of(grid, window)
+        tile = part_of(grid, window)
         under = _cells_meeting(image_grid, box_of(grid_to_image, grid_ends_mm(tile)))
         if under is None:
             return
         converted = np.ascontiguousarray(convert(values[under]))
         ones = np.ones(tile.size)
         overlaps = Overlaps(
-            tile, _part_of(image_grid, under), grid_to_image, pulls=False, mass_g=ones, dose_gy=ones
+            tile, part_of(image_grid, under), grid_to_image, pulls=False, mass_g=ones, dose_gy=ones
         )
         overlaps.clip_all()
         own = np.zeros((tile.size, _COLUMNS))
@@ -76,15 +77,7 @@ def integrate_image(
     return ImageIntegrals(*np.moveaxis(totals, -1, 0))
 
 
-def _part_of(grid: Grid, window: tuple[slice, ...]) -> Grid:
-    x, y, z = (
-        Axis(axis.edges_mm[cells.start : cells.stop + 1])
-        for axis, cells in zip(grid.axes, window, strict=True)
-    )
-    return Grid((x, y, z))
-
-
-def _cells_meeting(grid: Grid, box_mm: Floats) -> tuple[slice, ...] | None:
+def _cells_meeting(grid: Grid, box_mm: Floats) -> Box | None:
     """Return the window of a grid's cells that holds all that meet a box, or None if none does."""
     window = []
     for axis, (lower_mm, upper_mm) in zip(grid.axes, box_mm, strict=True):

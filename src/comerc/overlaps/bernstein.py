@@ -10,7 +10,6 @@ along one axis. It is passed as a constant, so that the compiler unrolls the loo
 import math
 
 from comerc.overlaps.chain import ChainMap, MemberRecord, Weights, coefficient_index
-from comerc.overlaps.vectors import at, greater, lesser
 from comerc.overlaps.workspace import (
     CENTRE,
     FIT,
@@ -101,19 +100,19 @@ def _convert_part(work: Workspace, motion: ChainMap, member: MemberRecord, slot:
     """Write the chosen part's Bernstein coefficients to a row of ``bernstein_mm``."""
     support = member.support
     cell = work.part_cell
-    stored, spare = work.bernstein_mm[at(slot)], work.converting_mm
+    stored, spare = work.bernstein_mm[slot], work.converting_mm
     for i in range(support):
         for j in range(support):
             start = coefficient_index(member, cell[0] + i, cell[1] + j, cell[2])
             line = (i * support + j) * 3 * support
             for index in range(3 * support):
-                spare[at(line + index)] = motion.coefficients_mm[at(start + index)]
+                spare[line + index] = motion.coefficients_mm[start + index]
     _convert_axis(work.part_weights[0], spare, stored, support)
     _convert_axis(work.part_weights[1], stored, spare, support)
     _convert_axis(work.part_weights[2], spare, stored, support)
     for axis in range(3):
         for end in range(2):
-            work.stored_boxes[at(slot), axis, end] = work.part_box[axis, end]
+            work.stored_boxes[slot, axis, end] = work.part_box[axis, end]
 
 
 @inlined
@@ -126,12 +125,12 @@ def _differences(
     for p in range(support):
         for q in range(support):
             first = start + p * strides[1] + q * strides[2]
-            line_low = line_high = values[at(first + strides[0])] - values[at(first)]
+            line_low = line_high = values[first + strides[0]] - values[first]
             for r in range(2, support):
-                step = values[at(first + r * strides[0])] - values[at(first + (r - 1) * strides[0])]
-                line_low, line_high = lesser(line_low, step), greater(line_high, step)
-            low, high = lesser(low, line_low), greater(high, line_high)
-            total += values[at(first + (support - 1) * strides[0])] - values[at(first)]
+                step = values[first + r * strides[0]] - values[first + (r - 1) * strides[0]]
+                line_low, line_high = min(line_low, step), max(line_high, step)
+            low, high = min(low, line_low), max(high, line_high)
+            total += values[first + (support - 1) * strides[0]] - values[first]
     return low, high, total * (1 / (support * support * (support - 1)))
 
 
@@ -139,16 +138,16 @@ def _differences(
 def _add_slopes_along(
     work: Workspace, slot: int, axis: int, strides: tuple[int, int, int], support: int
 ) -> None:
-    box = work.stored_boxes[at(slot)]
+    box = work.stored_boxes[slot]
     per_node = (support - 1) / (box[axis, 1] - box[axis, 0])
     volume = (box[0, 1] - box[0, 0]) * (box[1, 1] - box[1, 0]) * (box[2, 1] - box[2, 0])
-    values = work.bernstein_mm[at(slot)]
+    values = work.bernstein_mm[slot]
     for component in range(3):
         start = component * support * support * support
         low, high, mean = _differences(values, start, strides, support)
         ends = work.slope_range_mm[component, axis]
-        ends[0] = lesser(ends[0], low * per_node)
-        ends[1] = greater(ends[1], high * per_node)
+        ends[0] = min(ends[0], low * per_node)
+        ends[1] = max(ends[1], high * per_node)
         work.enclosures[FIT, component, LINEAR + axis] += mean * per_node * volume
 
 
@@ -171,7 +170,7 @@ def _add_slopes(work: Workspace, slot: int, support: int) -> None:
 
 @inlined
 def _subtract_fit_of(work: Workspace, slot: int, support: int) -> None:
-    box, values = work.stored_boxes[at(slot)], work.bernstein_mm[at(slot)]
+    box, values = work.stored_boxes[slot], work.bernstein_mm[slot]
     for component in range(3):
         fit = work.enclosures[FIT, component]
         corner = 0.0
@@ -188,9 +187,9 @@ def _subtract_fit_of(work: Workspace, slot: int, support: int) -> None:
                 line = corner + i * step_i + j * step_j
                 line_low, line_high = math.inf, -math.inf
                 for k in range(support):
-                    values[at(first + k)] = rest = values[at(first + k)] - (line + k * step_k)
-                    line_low, line_high = lesser(line_low, rest), greater(line_high, rest)
-                low, high = lesser(low, line_low), greater(high, line_high)
+                    values[first + k] = rest = values[first + k] - (line + k * step_k)
+                    line_low, line_high = min(line_low, rest), max(line_high, rest)
+                low, high = min(low, line_low), max(high, line_high)
         work.value_range_mm[component, 0], work.value_range_mm[component, 1] = low, high
 
 
@@ -211,7 +210,7 @@ def _odd_part(work: Workspace, component: int, support: int) -> float:
     first, last = component * count, component * count + count - 1
     largest = 0.0
     for index in range(count // 2):
-        largest = greater(largest, abs(values[at(first + index)] - values[at(last - index)]))
+        largest = max(largest, abs(values[first + index] - values[last - index]))
     return 0.5 * largest
 
 
@@ -299,9 +298,9 @@ def _second_difference(values: Floats, first: int, j: int, m: int) -> float:
         for b in range(ends[1]):
             line = first + 16 * a + 4 * b
             for index in range(line, line + ends[2]):
-                near = values[at(index + step_j)] - values[at(index)]
-                far = values[at(index + step_j + step_m)] - values[at(index + step_m)]
-                largest = greater(largest, abs(far - near))
+                near = values[index + step_j] - values[index]
+                far = values[index + step_j + step_m] - values[index + step_m]
+                largest = max(largest, abs(far - near))
     return largest
 
 
@@ -319,10 +318,8 @@ def bound_second_derivatives(work: Workspace, member: MemberRecord, parts: int) 
                 degrees = 6 if j == m else 9  # what differentiating a cubic twice brings down
                 largest_mm = 0.0
                 for slot in range(parts):
-                    box = work.stored_boxes[at(slot)]
+                    box = work.stored_boxes[slot]
                     area = (box[j, 1] - box[j, 0]) * (box[m, 1] - box[m, 0])
-                    second_mm = _second_difference(
-                        work.bernstein_mm[at(slot)], 64 * component, j, m
-                    )
-                    largest_mm = greater(largest_mm, degrees * (second_mm + rounding_mm) / area)
+                    second_mm = _second_difference(work.bernstein_mm[slot], 64 * component, j, m)
+                    largest_mm = max(largest_mm, degrees * (second_mm + rounding_mm) / area)
                 bounds_mm[component, j, m] = bounds_mm[component, m, j] = largest_mm

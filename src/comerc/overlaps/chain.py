@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.overlaps import enclosure
-from comerc.overlaps.vectors import apply, at, triple_product
+from comerc.overlaps.vectors import apply, triple_product
 from comerc.overlaps.workspace import Bytes, Vector, helper, implements, inlined, kernel
 from comerc_frozen.stable import Floats, Ints
 
@@ -86,7 +86,7 @@ def coefficient_index(member: MemberRecord, i: int, j: int, k: int) -> int:
 def flags_of_cell(motion: ChainMap, member: MemberRecord, i: int, j: int, k: int) -> int:
     """Return the flags of one of a member's cells, which may be unbounded."""
     column = (i + 1) * (member.cells[1] + 2) + j + 1
-    return int(motion.cell_flags[at(member.first_flag + column * (member.cells[2] + 2) + k + 1)])
+    return int(motion.cell_flags[member.first_flag + column * (member.cells[2] + 2) + k + 1])
 
 
 @inlined
@@ -139,7 +139,7 @@ def _displacement(
                 if k == member.support:
                     break
                 index = start + 3 * k
-                coefficient = (values[at(index)], values[at(index + 1)], values[at(index + 2)])
+                coefficient = (values[index], values[index + 1], values[index + 2])
                 line = _plus(line, along_k[k], coefficient)
                 line_k = _plus(line_k, slopes_k[k], coefficient)
             plane = _plus(plane, along_j[j], line)

@@ -10,7 +10,7 @@ from comerc.overlaps.bernstein import fit_displacement
 from comerc.overlaps.chain import CELL_UNFOLDED, ChainMap, MemberRecord, flags_of_cell
 from comerc.overlaps.field import cell_at
 from comerc.overlaps.preimages import cofactor_bounds
-from comerc.overlaps.vectors import at, determinant
+from comerc.overlaps.vectors import determinant
 from comerc.overlaps.workspace import (
     CENTRE,
     ENCLOSURE_COLUMNS,
@@ -146,7 +146,7 @@ def _orientation(matrix: Floats, radii: Floats) -> int:
         before = (probe[0] + 2.0**-30, probe[1] + 2.0**-30, probe[2] + 2.0**-30)
         probe = (0.0, 0.0, 0.0)
         for a in range(3):
-            b, c = at((a + 1) % 3), at((a + 2) % 3)
+            b, c = (a + 1) % 3, (a + 2) % 3
             moved = radii[a, 0] * before[0] + radii[a, 1] * before[1] + radii[a, 2] * before[2]
             moved /= abs(signed)
             probe = (

@@ -2,16 +2,17 @@
 
 import math
 
-from comerc.overlaps.vectors import at, determinant, mix
-from comerc.overlaps.workspace import Vector, Workspace, helper, inlined
+from comerc.overlaps.lanes import Lanes, load, store
+from comerc.overlaps.vectors import column, determinant, mix
+from comerc.overlaps.workspace import MAX_CORNERS, Workspace, helper, inlined
 from comerc_frozen.stable import Floats
 
-# The rows of ``polygons_mm``. The face is in the first. Each axis has three rows from the one named
-# here: one for the part below a plane, and two that take turns to hold the rest.
+# The rows of ``polygons_mm`` at which polygons start. The face comes first. Each axis has three
+# from the one named here: the part below a plane, and two that take turns to hold the rest.
 FACE_ROW = 0
-_Z_ROWS = 1
-_Y_ROWS = 4
-_X_ROWS = 7
+_Z_ROWS = MAX_CORNERS
+_Y_ROWS = 4 * MAX_CORNERS
+_X_ROWS = 7 * MAX_CORNERS
 
 
 @inlined
@@ -82,87 +83,73 @@ def _multiply_shares(work: Workspace) -> None:
     for axis in range(3):
         below = 0.0
         for cell in range(shape[axis] - 1):
-            above = _share_below(work, axis, work.planes_mm[axis, at(cell + 1)])
-            shares[axis, at(cell)] = above - below
+            above = _share_below(work, axis, work.planes_mm[axis, cell + 1])
+            shares[axis, cell] = above - below
             below = above
-        shares[axis, at(shape[axis] - 1)] = 1.0 - below
+        shares[axis, shape[axis] - 1] = 1.0 - below
     nx, ny, nz = shape
     for i in range(nx):
         for j in range(ny):
-            column = shares[0, at(i)] * shares[1, at(j)]
+            in_column = shares[0, i] * shares[1, j]
             for k in range(nz):
-                work.volumes[at((i * ny + j) * nz + k)] = column * shares[2, at(k)]
-
-
-@inlined
-def _set_corner(polygons: Floats, row: int, corner: int, point: Vector) -> None:
-    polygons[at(row), at(corner), 0] = point[0]
-    polygons[at(row), at(corner), 1] = point[1]
-    polygons[at(row), at(corner), 2] = point[2]
-
-
-@inlined
-def _corner(polygons: Floats, row: int, corner: int) -> Vector:
-    return (
-        polygons[at(row), at(corner), 0],
-        polygons[at(row), at(corner), 1],
-        polygons[at(row), at(corner), 2],
-    )
+                work.volumes[(i * ny + j) * nz + k] = in_column * shares[2, k]
 
 
 @inlined
 def _split_polygon(
     polygons: Floats, row: int, corners: int, axis: int, plane_mm: float, own_rows: int
 ) -> tuple[int, int, int, int]:
-    """Split a convex polygon at a plane, into the three rows from ``own_rows`` on.
+    """Split a convex polygon at a plane, into the three polygons from ``own_rows`` on.
 
-    Returns the row and the number of corners of the part below the plane, and then of the rest.
+    Returns the first row and the number of corners of the part below the plane, and of the rest.
     """
     if plane_mm == math.inf:
         return row, corners, row, 0
-    low = high = polygons[at(row), 0, axis]
-    for corner in range(1, corners):
-        position = polygons[at(row), at(corner), axis]
+    p = load(polygons, row + corners - 1)
+    low = high = p[axis]
+    for corner in range(corners - 1):
+        position = polygons[row + corner, axis]
         low, high = min(low, position), max(high, position)
     if high <= plane_mm:
         return row, corners, row, 0
     if low >= plane_mm:
         return row, 0, row, corners
-    rest_row = own_rows + 2 if row == own_rows + 1 else own_rows + 1
-    below = above = 0
-    p = _corner(polygons, row, corners - 1)
+    rest_row = own_rows + (2 * MAX_CORNERS if row == own_rows + MAX_CORNERS else MAX_CORNERS)
+    below, above = own_rows, rest_row
+    before = p[axis] - plane_mm
     for corner in range(corners):
-        q = _corner(polygons, row, corner)
-        before, after = p[axis] - plane_mm, q[axis] - plane_mm
+        q = load(polygons, row + corner)
+        after = q[axis] - plane_mm
         if (before < 0) != (after < 0):
             crossing = mix(p, q, before / (before - after))
-            _set_corner(polygons, own_rows, below, crossing)
-            _set_corner(polygons, rest_row, above, crossing)
+            store(polygons, below, crossing)
+            store(polygons, above, crossing)
             below += 1
             above += 1
         # The corner is written to both parts and counted in one, which is quicker than a branch.
-        _set_corner(polygons, own_rows, below, q)
-        _set_corner(polygons, rest_row, above, q)
+        store(polygons, below, q)
+        store(polygons, above, q)
         below += 1 if after < 0 else 0
         above += 1 if after >= 0 else 0
-        p = q
-    return own_rows, below, rest_row, above
+        p, before = q, after
+    return own_rows, below - own_rows, rest_row, above - rest_row
 
 
 @inlined
-def triangle_integrals(p: Vector, q: Vector, r: Vector) -> tuple[float, float]:
+def triangle_integrals(p: Lanes, q: Lanes, r: Lanes) -> tuple[float, float]:
     """Return twice the integral of n_x dA over a triangle, and six times that of x n_x dA."""
-    area = (q[1] - p[1]) * (r[2] - p[2]) - (q[2] - p[2]) * (r[1] - p[1])
+    u, v = q - p, r - p
+    area = u[1] * v[2] - u[2] * v[1]
     return area, area * (p[0] + q[0] + r[0])
 
 
 @inlined
 def _integrate(polygons: Floats, row: int, corners: int) -> tuple[float, float]:
     """Return the sums of ``triangle_integrals`` over a convex polygon."""
-    p, q = _corner(polygons, row, 0), _corner(polygons, row, 1)
+    p, q = load(polygons, row), load(polygons, row + 1)
     area = moment = 0.0
     for corner in range(2, corners):
-        r = _corner(polygons, row, corner)
+        r = load(polygons, row + corner)
         own_area, own_moment = triangle_integrals(p, q, r)
         area += own_area
         moment += own_moment
@@ -175,7 +162,7 @@ def clear_integrals(work: Workspace) -> None:
     """Set ``areas_mm2`` and ``moments_mm3`` to zero, before the first face of a surface."""
     nx, ny, nz = range_shape(work)
     for cell in range(nx * ny * nz):
-        work.areas_mm2[at(cell)] = work.moments_mm3[at(cell)] = 0.0
+        work.areas_mm2[cell] = work.moments_mm3[cell] = 0.0
 
 
 @helper
@@ -190,21 +177,21 @@ def clip_face(work: Workspace, corners: int) -> None:
     k = 0
     while face_corners:
         slab_row, slab_corners, face_row, face_corners = _split_polygon(
-            polygons, face_row, face_corners, 2, planes_mm[2, at(k + 1)], _Z_ROWS
+            polygons, face_row, face_corners, 2, planes_mm[2, k + 1], _Z_ROWS
         )
         j = 0
         while slab_corners:
             column_row, column_corners, slab_row, slab_corners = _split_polygon(
-                polygons, slab_row, slab_corners, 1, planes_mm[1, at(j + 1)], _Y_ROWS
+                polygons, slab_row, slab_corners, 1, planes_mm[1, j + 1], _Y_ROWS
             )
             i = 0
             while column_corners:
                 cell_row, cell_corners, column_row, column_corners = _split_polygon(
-                    polygons, column_row, column_corners, 0, planes_mm[0, at(i + 1)], _X_ROWS
+                    polygons, column_row, column_corners, 0, planes_mm[0, i + 1], _X_ROWS
                 )
                 if cell_corners:
                     area, moment = _integrate(polygons, cell_row, cell_corners)
-                    cell = at((i * ny + j) * nz + k)
+                    cell = (i * ny + j) * nz + k
                     work.areas_mm2[cell] += area
                     work.moments_mm3[cell] += moment
                 i += 1
@@ -220,11 +207,11 @@ def volumes_from_integrals(work: Workspace, x_extent_mm: float, scale: float) ->
     planes are clamped to the surface's extent in x, so that no long lever magnifies rounding.
     """
     nx, ny, nz = range_shape(work)
-    for column in range(ny * nz):
+    for line in range(ny * nz):
         area_beyond = upper_mm = 0.0
         for i in range(nx - 1, -1, -1):
-            cell = at(i * ny * nz + column)
-            lower_mm = min(max(work.planes_mm[0, at(i)], -x_extent_mm), x_extent_mm)
+            cell = i * ny * nz + line
+            lower_mm = min(max(work.planes_mm[0, i], -x_extent_mm), x_extent_mm)
             six_volumes = work.moments_mm3[cell] + 3 * (
                 (upper_mm - lower_mm) * area_beyond - lower_mm * work.areas_mm2[cell]
             )
@@ -243,16 +230,15 @@ def clip(work: Workspace) -> None:
         _multiply_shares(work)
         return
     clear_integrals(work)
-    linear, face = work.linear_mm, work.polygons_mm[FACE_ROW]
+    linear, polygons = work.linear_mm, work.polygons_mm
     for k in range(3):
         for side in (-1.0, 1.0):
-            for axis in range(3):
-                middle = side * linear[axis, k]
-                u = side * linear[axis, (k + 1) % 3]
-                v = linear[axis, (k + 2) % 3]
-                face[0, axis] = middle - u - v
-                face[1, axis] = middle + u - v
-                face[2, axis] = middle + u + v
-                face[3, axis] = middle - u + v
+            middle = side * column(linear, k)
+            u = side * column(linear, (k + 1) % 3)
+            v = column(linear, (k + 2) % 3)
+            store(polygons, FACE_ROW, middle - u - v)
+            store(polygons, FACE_ROW + 1, middle + u - v)
+            store(polygons, FACE_ROW + 2, middle + u + v)
+            store(polygons, FACE_ROW + 3, middle - u + v)
             clip_face(work, 4)
     volumes_from_integrals(work, extent_mm(work, 0), 1 / (8 * determinant(linear)))

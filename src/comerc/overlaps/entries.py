@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from comerc.overlaps.clipping import clip, range_shape
 from comerc.overlaps.overlap_errors import overlap_error
-from comerc.overlaps.vectors import at
 from comerc.overlaps.workspace import (
     MAX_RANGE_CELLS,
     MAX_RANGE_LENGTH,
@@ -67,7 +66,7 @@ class Indicators(NamedTuple):
     target_raised: Bytes  # 1 where that weight has just risen
     shared_raised: Bytes  # for a pull: 1 where the shared weight has just risen
     last_weighted: Floats  # for a pull: each target voxel's weighted error when last refined
-    most_sub_boxes: int  # in a voxel, which may take up to twice that. 0 marks the first pass
+    most_sub_boxes: int  # in a voxel, which may take up to twice that
 
 
 @inlined
@@ -82,9 +81,9 @@ def unpadded_index(cells: Ints, i: int, j: int, k: int) -> int:
 def inverse_volume(grid: CellPlanes, i: int, j: int, k: int) -> float:
     """Return one over a cell's volume in mm3. That is 0 for an unbounded cell."""
     edges_mm = grid.edges_mm
-    x = edges_mm[0, at(i + 1)] - edges_mm[0, at(i)]
-    y = edges_mm[1, at(j + 1)] - edges_mm[1, at(j)]
-    z = edges_mm[2, at(k + 1)] - edges_mm[2, at(k)]
+    x = edges_mm[0, i + 1] - edges_mm[0, i]
+    y = edges_mm[1, j + 1] - edges_mm[1, j]
+    z = edges_mm[2, k + 1] - edges_mm[2, k]
     return float(1 / (x * y * z))
 
 
@@ -101,13 +100,13 @@ def allocate_row(work: Workspace, block: Block, row: int) -> int:
     entries = nx * ny * nz
     if max(nx, ny, nz) > MAX_RANGE_LENGTH:
         return MAX_RANGE_CELLS + 1
-    end = block.starts[at(row)] + entries
+    end = block.starts[row] + entries
     if end > block.overlaps.size or entries > work.overlaps.size - PADDING:
         return entries
-    block.starts[at(row + 1)] = end
+    block.starts[row + 1] = end
     for axis in range(3):
         for side in range(2):
-            block.cell_range[at(row), axis, side] = work.cell_range[axis, side]
+            block.cell_range[row, axis, side] = work.cell_range[axis, side]
     return 0
 
 
@@ -116,9 +115,9 @@ def start_row(work: Workspace, block: Block, row: int) -> None:
     """Copy a row's range to ``voxel_cell_range``, and set ``overlaps`` and ``errors`` to zero."""
     for axis in range(3):
         for side in range(2):
-            work.voxel_cell_range[axis, side] = block.cell_range[at(row), axis, side]
-    for entry in range(block.starts[at(row + 1)] - block.starts[at(row)]):
-        work.overlaps[at(entry)] = work.errors[at(entry)] = 0.0
+            work.voxel_cell_range[axis, side] = block.cell_range[row, axis, side]
+    for entry in range(block.starts[row + 1] - block.starts[row]):
+        work.overlaps[entry] = work.errors[entry] = 0.0
 
 
 @inlined
@@ -144,7 +143,7 @@ def weighted_error(work: Workspace, per_band: float, per_span: float) -> float:
             first = first_entry(work, i, j)
             for k in range(nz):
                 bands, span = overlap_error(work, i, j, k)
-                total += work.indicators[at(first + k)] * (per_band * bands + per_span * span)
+                total += work.indicators[first + k] * (per_band * bands + per_span * span)
     return total
 
 
@@ -162,46 +161,53 @@ def add_sub_box(work: Workspace, terms: SubBoxTerms) -> None:
             for k in range(nz):
                 bands, span = overlap_error(work, i, j, k)
                 if span > 0:  # otherwise no point of the sub-box can be there
-                    share = max(work.volumes[at((i * ny + j) * nz + k)], 0.0)
-                    work.overlaps[at(first + k)] += terms.amount * share
-                    work.errors[at(first + k)] += (
+                    share = max(work.volumes[(i * ny + j) * nz + k], 0.0)
+                    work.overlaps[first + k] += terms.amount * share
+                    work.errors[first + k] += (
                         terms.per_band * bands + terms.per_span * span + terms.rounding
                     )
 
 
 @inlined
-def store_row(work: Workspace, block: Block, row: int, pulls: bool) -> None:
-    """Copy ``overlaps`` and ``errors`` to a row (Lemma 12).
-
-    Slivers are dropped, and a push's shares are scaled to sum to 1. Each change joins the error.
-    """
-    start = block.starts[at(row)]
-    entries = block.starts[at(row + 1)] - start
-    total = 0.0
+def _sum_above(work: Workspace, entries: int, least: float) -> float:
+    """Return the sum of those among the first ``overlaps`` that exceed ``least``, after Kahan."""
+    total = carry = 0.0
     for entry in range(entries):
-        total += work.overlaps[at(entry)]
-    least = SLIVER * total / entries
-    retained = carry = 0.0
-    for entry in range(entries):
-        if work.overlaps[at(entry)] > least:
-            term = work.overlaps[at(entry)] - carry  # Kahan's summation
-            carry = (retained + term) - retained - term
-            retained += term
-    scale = 1.0 if pulls else 1 / retained
-    for entry in range(entries):
-        clipped = work.overlaps[at(entry)]
-        stored = clipped * scale if clipped > least else 0.0
-        block.overlaps[at(start + entry)] = stored
-        block.errors[at(start + entry)] = to_single(work.errors[at(entry)] + abs(stored - clipped))
+        if work.overlaps[entry] > least:
+            term = work.overlaps[entry] - carry
+            carry = (total + term) - total - term
+            total += term
+    return total
 
 
 @inlined
-def _own_indicator(weights: Indicators, source: int, target: np.uint64) -> float:
+def store_row(work: Workspace, block: Block, row: int, pulls: bool, folded_mm3: float) -> None:
+    """Copy ``overlaps`` and ``errors`` to a row, with its folded preimage volume (Lemma 12).
+
+    Slivers are dropped, and a push's shares are scaled to sum to 1. Each change joins the error.
+    """
+    block.folded_mm3[row] = to_single(folded_mm3)
+    start = block.starts[row]
+    entries = block.starts[row + 1] - start
+    total = 0.0
+    for entry in range(entries):
+        total += work.overlaps[entry]
+    least = SLIVER * total / entries
+    scale = 1.0 if pulls else 1 / _sum_above(work, entries, least)
+    for entry in range(entries):
+        clipped = work.overlaps[entry]
+        stored = clipped * scale if clipped > least else 0.0
+        block.overlaps[start + entry] = stored
+        block.errors[start + entry] = to_single(work.errors[entry] + abs(stored - clipped))
+
+
+@inlined
+def _own_indicator(weights: Indicators, source: int, target: int) -> float:
     """Return the weight, to one target voxel, of an error in its share of a source voxel."""
     if source < 0:
         return 0.0
-    gap_gy = abs(weights.source_gy[at(source)] - weights.target_gy[target])
-    energy_mj = weights.source_mass_g[at(source)] * (gap_gy + weights.goal_gy[target])
+    gap_gy = abs(weights.source_gy[source] - weights.target_gy[target])
+    energy_mj = weights.source_mass_g[source] * (gap_gy + weights.goal_gy[target])
     return float(weights.target_per_mj[target] * energy_mj)
 
 
@@ -210,15 +216,15 @@ def set_indicators(
     work: Workspace, grid: CellPlanes, block: Block, row: int, weights: Indicators, pulls: bool
 ) -> bool:
     """Write ``indicators`` for a row. Returns whether their rise calls for clipping it again."""
-    cells = block.cell_range[at(row)]
-    voxel = block.voxels[at(row)]
+    cells = block.cell_range[row]
+    voxel = block.voxels[row]
     entry = 0
     raised_error = whole_error = 0.0
     for i in range(cells[0, 0], cells[0, 1] + 1):
         for j in range(cells[1, 0], cells[1, 1] + 1):
             for k in range(cells[2, 0], cells[2, 1] + 1):
-                cell = at((i * grid.cells[1] + j) * grid.cells[2] + k)
-                target = at(voxel) if pulls else cell
+                cell = (i * grid.cells[1] + j) * grid.cells[2] + k
+                target = voxel if pulls else cell
                 is_raised = weights.target_raised[target]
                 indicator = 0.0
                 if weights.target_per_mj[target] > 0:
@@ -229,13 +235,13 @@ def set_indicators(
                 if pulls:
                     indicator += weights.shared_per_mm3[cell]
                     is_raised |= weights.shared_raised[cell]
-                work.indicators[at(entry)] = indicator
-                weighted = indicator * block.errors[at(block.starts[at(row)] + entry)]
+                work.indicators[entry] = indicator
+                weighted = indicator * block.errors[block.starts[row] + entry]
                 whole_error += weighted
                 if is_raised:
                     raised_error += weighted
                 entry += 1
-    if pulls and whole_error < LEAST_RISE * weights.last_weighted[at(voxel)]:
+    if pulls and whole_error < LEAST_RISE * weights.last_weighted[voxel]:
         return False  # much the same sub-boxes would be made again
     return raised_error > 1
 
@@ -244,6 +250,6 @@ def set_indicators(
 def weighted_row_error(work: Workspace, block: Block, row: int) -> float:
     """Return the sum of a row's ``errors``, each times its entry of ``indicators``."""
     total = 0.0
-    for entry in range(block.starts[at(row + 1)] - block.starts[at(row)]):
-        total += work.indicators[at(entry)] * work.errors[at(entry)]
+    for entry in range(block.starts[row + 1] - block.starts[row]):
+        total += work.indicators[entry] * work.errors[entry]
     return total

@@ -8,7 +8,8 @@ import math
 from typing import NamedTuple
 
 from comerc.overlaps import enclosure
-from comerc.overlaps.vectors import apply, at, minus, mix, triple_product
+from comerc.overlaps.lanes import Lanes, lanes
+from comerc.overlaps.vectors import apply, column, mix, triple_product
 from comerc.overlaps.workspace import Bytes, Vector, helper, implements, inlined
 from comerc_frozen.stable import Floats
 
@@ -48,29 +49,25 @@ def cell_nodes(cell: int, nodes: int) -> tuple[int, int]:
 
 
 @inlined
-def node(values: Floats, i: int, j: int, k: int) -> Vector:
+def node(values: Floats, i: int, j: int, k: int) -> Lanes:
     """Return the displacement at one node."""
-    return (
-        values[0, at(i), at(j), at(k)],
-        values[1, at(i), at(j), at(k)],
-        values[2, at(i), at(j), at(k)],
-    )
+    return lanes(values[0, i, j, k], values[1, i, j, k], values[2, i, j, k])
 
 
 @inlined
 def bilinear(
     values: Floats, i: tuple[int, int], j: tuple[int, int], k: int, x: float, y: float
-) -> Vector:
+) -> Lanes:
     """Return the displacement in node plane k, at shares x and y of the way between i and j."""
     near = mix(node(values, i[0], j[0], k), node(values, i[1], j[0], k), x)
     far = mix(node(values, i[0], j[1], k), node(values, i[1], j[1], k), x)
     return mix(near, far, y)
 
 
-@inlined
+@helper
 def slopes_in(
     values: Floats, ci: int, cj: int, ck: int, x: float, y: float, z: float
-) -> tuple[Vector, Vector, Vector]:
+) -> tuple[Lanes, Lanes, Lanes]:
     """Return the derivative of u along each node axis, at the shares (x, y, z) of a cell."""
     _, ni, nj, nk = values.shape
     i0, i1 = cell_nodes(ci, ni)
@@ -81,24 +78,20 @@ def slopes_in(
     e, f = node(values, i0, j0, k1), node(values, i1, j0, k1)
     g, h = node(values, i0, j1, k1), node(values, i1, j1, k1)
     ab, cd, ef, gh = mix(a, b, x), mix(c, d, x), mix(e, f, x), mix(g, h, x)
-    along_i = mix(mix(minus(b, a), minus(d, c), y), mix(minus(f, e), minus(h, g), y), z)
-    along_j = mix(minus(cd, ab), minus(gh, ef), z)
-    along_k = minus(mix(ef, gh, y), mix(ab, cd, y))
+    along_i = mix(mix(b - a, d - c, y), mix(f - e, h - g, y), z)
+    along_j = mix(cd - ab, gh - ef, z)
+    along_k = mix(ef, gh, y) - mix(ab, cd, y)
     return along_i, along_j, along_k
 
 
-@helper
+@inlined
 def mapped_edges(
     motion: FieldMap, ci: int, cj: int, ck: int, x: float, y: float, z: float
-) -> tuple[Vector, Vector, Vector]:
+) -> tuple[Lanes, Lanes, Lanes]:
     """Return the whole map's derivative along each node axis, at the shares (x, y, z) of a cell."""
     a, b, c = slopes_in(motion.displacement_mm, ci, cj, ck, x, y, z)
-    m = motion.per_node_mm
-    return (
-        (m[0, 0] + a[0], m[1, 0] + a[1], m[2, 0] + a[2]),
-        (m[0, 1] + b[0], m[1, 1] + b[1], m[2, 1] + b[2]),
-        (m[0, 2] + c[0], m[1, 2] + c[1], m[2, 2] + c[2]),
-    )
+    base = motion.per_node_mm
+    return column(base, 0) + a, column(base, 1) + b, column(base, 2) + c
 
 
 @inlined
@@ -109,7 +102,7 @@ def jacobian_in(motion: FieldMap, ci: int, cj: int, ck: int, nodes: Vector) -> f
 
 
 @helper
-def mapped(motion: FieldMap, x: float, y: float, z: float) -> Vector:
+def mapped(motion: FieldMap, x: float, y: float, z: float) -> Lanes:
     """Return the image of a point."""
     values = motion.displacement_mm
     _, ni, nj, nk = values.shape
@@ -118,9 +111,7 @@ def mapped(motion: FieldMap, x: float, y: float, z: float) -> Vector:
     i, j, k = cell_nodes(ci, ni), cell_nodes(cj, nj), cell_nodes(ck, nk)
     near = bilinear(values, i, j, k[0], p - ci, q - cj)
     far = bilinear(values, i, j, k[1], p - ci, q - cj)
-    moved = mix(near, far, r - ck)
-    base = apply(motion.base, x, y, z)
-    return base[0] + moved[0], base[1] + moved[1], base[2] + moved[2]
+    return lanes(*apply(motion.base, x, y, z)) + mix(near, far, r - ck)
 
 
 @implements(enclosure.map_point, FieldMap)
@@ -128,4 +119,5 @@ def _map_point(motion: FieldMap, x: float, y: float, z: float) -> tuple[Vector, 
     _, ni, nj, nk = motion.displacement_mm.shape
     nodes = apply(motion.to_node, x, y, z)
     ci, cj, ck = cell_at(nodes[0], ni), cell_at(nodes[1], nj), cell_at(nodes[2], nk)
-    return mapped(motion, x, y, z), jacobian_in(motion, ci, cj, ck, nodes)
+    image = mapped(motion, x, y, z)
+    return (image[0], image[1], image[2]), jacobian_in(motion, ci, cj, ck, nodes)

@@ -1,10 +1,16 @@
 """Lemma 1: a trilinear field on a box as an affine map, with bounds on what is left over."""
 
+import math
+from typing import TypeAlias
+
 from comerc.overlaps import enclosure
 from comerc.overlaps.field import FieldMap, bilinear, cell_at, cell_nodes, node, slopes_in
-from comerc.overlaps.vectors import apply, greater, minus, mix, widen
+from comerc.overlaps.lanes import Lanes, greater_lanes, lanes, lesser_lanes
+from comerc.overlaps.vectors import apply, mix
 from comerc.overlaps.workspace import Vector, Workspace, helper, implements, inlined
 from comerc_frozen.stable import Floats
+
+Slopes: TypeAlias = tuple[Lanes, Lanes, Lanes]  # in mm per node, along each node axis
 
 
 @helper
@@ -58,7 +64,7 @@ def _breakpoint(work: Workspace, axis: int, step: int) -> tuple[int, float]:
 @inlined
 def _line_ends(
     work: Workspace, values: Floats, ci: int, x: float, cj: int, y: float
-) -> tuple[Vector, Vector]:
+) -> tuple[Lanes, Lanes]:
     """Return the displacement at both ends of a line through the box along the last node axis."""
     _, ni, nj, nk = values.shape
     i, j = cell_nodes(ci, ni), cell_nodes(cj, nj)
@@ -75,102 +81,71 @@ def _line_ends(
 
 
 @inlined
-def _less_slope(moved: Vector, gradient: Floats, axis: int, distance: float) -> Vector:
-    return (
-        moved[0] - gradient[0, axis] * distance,
-        moved[1] - gradient[1, axis] * distance,
-        moved[2] - gradient[2, axis] * distance,
-    )
+def _per_node(work: Workspace, axis: int) -> float:
+    """Return one over the width of ``node_box`` on an axis, or 0 if it has hardly any."""
+    width = work.node_box[axis, 1] - work.node_box[axis, 0]
+    return float(1.0 / width) if width > 2.0**-30 else 0.0
 
 
 @inlined
-def _off_fit(work: Workspace, moved: Vector, x: float, y: float, z: float) -> Vector:
-    """Return the displacement at the node coordinates (x, y, z), less the linear fit there."""
-    moved = _less_slope(moved, work.gradient_mm, 0, x - work.node_centre[0])
-    moved = _less_slope(moved, work.gradient_mm, 1, y - work.node_centre[1])
-    return _less_slope(moved, work.gradient_mm, 2, z - work.node_centre[2])
-
-
-@inlined
-def _fit_corners(work: Workspace, values: Floats) -> tuple[Vector, Vector]:
-    """Fit ``gradient_mm`` to the corners of ``node_box``, and return the range of what is left."""
+def _fit_corners(work: Workspace, values: Floats) -> Slopes:
+    """Return B: the mean slopes of the edges of ``node_box``."""
     box, cells = work.node_box, work.node_cells
-    x0, x1, y0, y1, z0, z1 = box[0, 0], box[0, 1], box[1, 0], box[1, 1], box[2, 0], box[2, 1]
-    a, e = _line_ends(work, values, cells[0, 0], x0, cells[1, 0], y0)
-    b, f = _line_ends(work, values, cells[0, 1], x1, cells[1, 0], y0)
-    c, g = _line_ends(work, values, cells[0, 0], x0, cells[1, 1], y1)
-    d, h = _line_ends(work, values, cells[0, 1], x1, cells[1, 1], y1)
-    mean_rises = (
-        mix(mix(minus(b, a), minus(d, c), 0.5), mix(minus(f, e), minus(h, g), 0.5), 0.5),
-        mix(mix(minus(c, a), minus(d, b), 0.5), mix(minus(g, e), minus(h, f), 0.5), 0.5),
-        mix(mix(minus(e, a), minus(f, b), 0.5), mix(minus(g, c), minus(h, d), 0.5), 0.5),
-    )
-    for axis in range(3):
-        width = box[axis, 1] - box[axis, 0]
-        per_node = 1.0 / width if width > 2.0**-30 else 0.0
-        rise = mean_rises[axis]
-        work.gradient_mm[0, axis] = rise[0] * per_node
-        work.gradient_mm[1, axis] = rise[1] * per_node
-        work.gradient_mm[2, axis] = rise[2] * per_node
-    low = high = _off_fit(work, a, x0, y0, z0)
-    for moved, x, y, z in (
-        (b, x1, y0, z0),
-        (c, x0, y1, z0),
-        (d, x1, y1, z0),
-        (e, x0, y0, z1),
-        (f, x1, y0, z1),
-        (g, x0, y1, z1),
-        (h, x1, y1, z1),
-    ):
-        low, high = widen(low, high, _off_fit(work, moved, x, y, z))
-    return low, high
+    along_i = along_j = along_k = lanes(0.0, 0.0, 0.0)
+    for end_i in range(2):
+        for end_j in range(2):
+            start, end = _line_ends(
+                work, values, cells[0, end_i], box[0, end_i], cells[1, end_j], box[1, end_j]
+            )
+            along_i = along_i + (0.5 * end_i - 0.25) * (start + end)
+            along_j = along_j + (0.5 * end_j - 0.25) * (start + end)
+            along_k = along_k + 0.25 * (end - start)
+    return _per_node(work, 0) * along_i, _per_node(work, 1) * along_j, _per_node(work, 2) * along_k
 
 
 @inlined
-def _widen_to_node_planes(
-    work: Workspace, values: Floats, low: Vector, high: Vector
-) -> tuple[Vector, Vector]:
-    """Widen the range of the corners to every point where node planes and the box's faces meet.
+def _range_off_fit(work: Workspace, values: Floats, fit: Slopes) -> tuple[Lanes, Lanes]:
+    """Return the range of the displacement less its fit, where node planes and the faces meet.
 
-    The displacement less its fit is trilinear between those planes, so it is extreme there.
+    It is trilinear between those stations, so it is extreme at them.
     """
-    _, ni, nj, _ = values.shape
-    cells = work.node_cells
-    last_i = cells[0, 1] - cells[0, 0] + 1
-    last_j = cells[1, 1] - cells[1, 0] + 1
-    for step_i in range(last_i + 1):
+    _, ni, nj, nk = values.shape
+    cells, centre = work.node_cells, work.node_centre
+    low = lanes(math.inf, math.inf, math.inf)
+    high = -1.0 * low
+    for step_i in range(cells[0, 1] - cells[0, 0] + 2):
         ci, x = _breakpoint(work, 0, step_i)
-        for step_j in range(last_j + 1):
+        for step_j in range(cells[1, 1] - cells[1, 0] + 2):
             cj, y = _breakpoint(work, 1, step_j)
-            if 0 < step_i < last_i or 0 < step_j < last_j:
-                start, end = _line_ends(work, values, ci, x, cj, y)
-                low, high = widen(low, high, _off_fit(work, start, x, y, work.node_box[2, 0]))
-                low, high = widen(low, high, _off_fit(work, end, x, y, work.node_box[2, 1]))
-            for k in range(cells[2, 0] + 1, cells[2, 1] + 1):
-                moved = bilinear(values, cell_nodes(ci, ni), cell_nodes(cj, nj), k, x - ci, y - cj)
-                low, high = widen(low, high, _off_fit(work, moved, x, y, float(k)))
+            i, j = cell_nodes(ci, ni), cell_nodes(cj, nj)
+            on_line = (x - centre[0]) * fit[0] + (y - centre[1]) * fit[1]
+            ck = cells[2, 0]
+            near = bilinear(values, i, j, max(ck, 0), x - ci, y - cj)
+            far = bilinear(values, i, j, min(ck + 1, nk - 1), x - ci, y - cj)
+            z = work.node_box[2, 0]
+            off_fit = mix(near, far, z - ck) - on_line - (z - centre[2]) * fit[2]
+            low, high = lesser_lanes(low, off_fit), greater_lanes(high, off_fit)
+            while ck < cells[2, 1]:
+                ck += 1
+                off_fit = far - on_line - (ck - centre[2]) * fit[2]
+                low, high = lesser_lanes(low, off_fit), greater_lanes(high, off_fit)
+                near = far
+                far = bilinear(values, i, j, min(ck + 1, nk - 1), x - ci, y - cj)
+            z = work.node_box[2, 1]
+            off_fit = mix(near, far, z - ck) - on_line - (z - centre[2]) * fit[2]
+            low, high = lesser_lanes(low, off_fit), greater_lanes(high, off_fit)
     return low, high
 
 
 @inlined
-def _farthest(far: Vector, slope: Vector, gradient: Floats, axis: int) -> Vector:
-    """Return the greater of ``far`` and the slope's distance from the fit, in each component."""
-    return (
-        greater(far[0], abs(slope[0] - gradient[0, axis])),
-        greater(far[1], abs(slope[1] - gradient[1, axis])),
-        greater(far[2], abs(slope[2] - gradient[2, axis])),
-    )
-
-
-@inlined
-def _slopes_within_box(work: Workspace, values: Floats) -> tuple[Vector, Vector, Vector]:
+def _slopes_within_box(work: Workspace, values: Floats, fit: Slopes) -> Slopes:
     """Return how far the derivative along each node axis is from the fit, on ``node_box``.
 
     In a field cell, that derivative is bilinear in the other two coordinates, so it is extreme on
     the edges of the box's part there. Four corners, no two of which share an edge, meet all twelve.
     """
     cells = work.node_cells
-    far_i = far_j = far_k = (0.0, 0.0, 0.0)
+    far_i = far_j = far_k = lanes(0.0, 0.0, 0.0)
     for ci in range(cells[0, 0], cells[0, 1] + 1):
         x0, x1 = part_of_cell(work, 0, ci)
         for cj in range(cells[1, 0], cells[1, 1] + 1):
@@ -179,9 +154,9 @@ def _slopes_within_box(work: Workspace, values: Floats) -> tuple[Vector, Vector,
                 z0, z1 = part_of_cell(work, 2, ck)
                 for x, y, z in ((x0, y0, z0), (x0, y1, z1), (x1, y0, z1), (x1, y1, z0)):
                     slopes = slopes_in(values, ci, cj, ck, x, y, z)
-                    far_i = _farthest(far_i, slopes[0], work.gradient_mm, 0)
-                    far_j = _farthest(far_j, slopes[1], work.gradient_mm, 1)
-                    far_k = _farthest(far_k, slopes[2], work.gradient_mm, 2)
+                    far_i = greater_lanes(far_i, abs(slopes[0] - fit[0]))
+                    far_j = greater_lanes(far_j, abs(slopes[1] - fit[1]))
+                    far_k = greater_lanes(far_k, abs(slopes[2] - fit[2]))
     return far_i, far_j, far_k
 
 
@@ -193,64 +168,60 @@ def _is_narrow(work: Workspace) -> bool:
 
 
 @inlined
-def _slopes_of_whole_cells(work: Workspace, values: Floats) -> tuple[Vector, Vector, Vector]:
+def _slopes_of_whole_cells(work: Workspace, values: Floats, fit: Slopes) -> Slopes:
     """Return the same for all of ``node_cells``, where a derivative lies among the cells' edges."""
     _, ni, nj, nk = values.shape
     cells = work.node_cells
-    far_i = far_j = far_k = (0.0, 0.0, 0.0)
+    far_i = far_j = far_k = lanes(0.0, 0.0, 0.0)
     for i in range(cells[0, 0], cells[0, 1] + 2):
         i0, i1 = cell_nodes(i, ni) if i < ni else (ni - 1, ni - 1)
         for j in range(cells[1, 0], cells[1, 1] + 2):
             j0, j1 = cell_nodes(j, nj) if j < nj else (nj - 1, nj - 1)
+            below = node(values, i0, j0, max(cells[2, 0], 0))
             for k in range(cells[2, 0], cells[2, 1] + 2):
-                k0, k1 = cell_nodes(k, nk) if k < nk else (nk - 1, nk - 1)
+                k0 = min(max(k, 0), nk - 1)
                 here = node(values, i0, j0, k0)
                 if i <= cells[0, 1]:
-                    edge = minus(node(values, i1, j0, k0), here)
-                    far_i = _farthest(far_i, edge, work.gradient_mm, 0)
+                    far_i = greater_lanes(far_i, abs(node(values, i1, j0, k0) - here - fit[0]))
                 if j <= cells[1, 1]:
-                    edge = minus(node(values, i0, j1, k0), here)
-                    far_j = _farthest(far_j, edge, work.gradient_mm, 1)
-                if k <= cells[2, 1]:
-                    edge = minus(node(values, i0, j0, k1), here)
-                    far_k = _farthest(far_k, edge, work.gradient_mm, 2)
+                    far_j = greater_lanes(far_j, abs(node(values, i0, j1, k0) - here - fit[1]))
+                if k > cells[2, 0]:
+                    far_k = greater_lanes(far_k, abs(here - below - fit[2]))
+                below = here
     return far_i, far_j, far_k
 
 
-@helper
-def _bound_slopes(work: Workspace, motion: FieldMap) -> None:
-    """Write ``residual_slope_mm``. Reads the ``node_`` fields and ``gradient_mm``."""
+@inlined
+def _bound_slopes(work: Workspace, motion: FieldMap, fit: Slopes) -> None:
+    """Write ``residual_slope_mm``. Reads the ``node_`` fields."""
     # Whole cells are quicker, but their slopes do not shrink with the box, as refinement needs.
     if in_one_cell(work) or _is_narrow(work):
-        far_i, far_j, far_k = _slopes_within_box(work, motion.displacement_mm)
+        far_i, far_j, far_k = _slopes_within_box(work, motion.displacement_mm, fit)
     else:
-        far_i, far_j, far_k = _slopes_of_whole_cells(work, motion.displacement_mm)
-    for axis in range(3):
-        for k in range(3):
-            work.residual_slope_mm[axis, k] = motion.slack_mm + (
-                far_i[axis] * abs(work.node_linear[0, k])
-                + far_j[axis] * abs(work.node_linear[1, k])
-                + far_k[axis] * abs(work.node_linear[2, k])
-            )
+        far_i, far_j, far_k = _slopes_of_whole_cells(work, motion.displacement_mm, fit)
+    steps = work.node_linear
+    for k in range(3):
+        far_mm = abs(steps[0, k]) * far_i + abs(steps[1, k]) * far_j + abs(steps[2, k]) * far_k
+        for axis in range(3):
+            work.residual_slope_mm[axis, k] = motion.slack_mm + far_mm[axis]
 
 
 @implements(enclosure.linearise, FieldMap)
 def _linearise(work: Workspace, motion: FieldMap, middle: Vector, half: Vector) -> None:
     centre = apply(motion.base, *middle)
-    low = high = (0.0, 0.0, 0.0)
+    low = high = lanes(0.0, 0.0, 0.0)
+    fit = (low, low, low)
     if motion.deformable:
         place_among_nodes(work, motion, middle, half)
-        low, high = _fit_corners(work, motion.displacement_mm)
-        if not in_one_cell(work):
-            low, high = _widen_to_node_planes(work, motion.displacement_mm, low, high)
+        fit = _fit_corners(work, motion.displacement_mm)
+        low, high = _range_off_fit(work, motion.displacement_mm, fit)
+    steps = work.node_linear
+    for k in range(3):
+        moved_mm = steps[0, k] * fit[0] + steps[1, k] * fit[1] + steps[2, k] * fit[2]
+        for axis in range(3):
+            work.linear_mm[axis, k] = motion.base[axis, k] * half[k] + moved_mm[axis]
     for axis in range(3):
         work.centre_mm[axis] = centre[axis] + 0.5 * (low[axis] + high[axis])
         work.residual_mm[axis] = 0.5 * (high[axis] - low[axis]) + motion.slack_mm
-        for k in range(3):
-            work.linear_mm[axis, k] = motion.base[axis, k] * half[k] + (
-                work.gradient_mm[axis, 0] * work.node_linear[0, k]
-                + work.gradient_mm[axis, 1] * work.node_linear[1, k]
-                + work.gradient_mm[axis, 2] * work.node_linear[2, k]
-            )
     if motion.pulls:
-        _bound_slopes(work, motion)
+        _bound_slopes(work, motion, fit)

@@ -8,7 +8,7 @@ from comerc.overlaps import enclosure
 from comerc.overlaps.enclosure import FLAT_JACOBIAN
 from comerc.overlaps.field import EXPONENT_BIAS, FieldMap, jacobian_in, mapped_edges
 from comerc.overlaps.field_enclosure import in_one_cell, part_of_cell, place_among_nodes
-from comerc.overlaps.vectors import at, determinant, triple_product
+from comerc.overlaps.vectors import determinant, triple_product
 from comerc.overlaps.workspace import Vector, Workspace, helper, implements, inlined
 
 JACOBIAN_ROUNDING = 2.0**-44  # as a share of the peak Jacobian
@@ -22,7 +22,7 @@ def _cells_unfolded(work: Workspace, motion: FieldMap) -> bool:
     for ci in range(cells[0, 0], cells[0, 1] + 1):
         for cj in range(cells[1, 0], cells[1, 1] + 1):
             for ck in range(cells[2, 0], cells[2, 1] + 1):
-                if not motion.unfolded[at(ci + 1), at(cj + 1), at(ck + 1)]:
+                if not motion.unfolded[ci + 1, cj + 1, ck + 1]:
                     return False
     return True
 
@@ -35,8 +35,8 @@ def _peak_jacobian(work: Workspace, motion: FieldMap) -> float:
     for i in range(cells[0, 0] + 1, cells[0, 1] + 2):
         for j in range(cells[1, 0] + 1, cells[1, 1] + 2):
             for k in range(cells[2, 0] + 1, cells[2, 1] + 2):
-                exponent = max(exponent, int(motion.peak_exponents[at(i), at(j), at(k)]))
-    return float(_POWERS[at(exponent)])
+                exponent = max(exponent, int(motion.peak_exponents[i, j, k]))
+    return float(_POWERS[exponent])
 
 
 @helper

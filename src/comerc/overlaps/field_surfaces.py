@@ -8,9 +8,10 @@ from comerc.overlaps import enclosure
 from comerc.overlaps.entries import weighted_error
 from comerc.overlaps.field import FieldMap, mapped
 from comerc.overlaps.field_enclosure import in_one_cell, place_among_nodes
+from comerc.overlaps.lanes import lanes
 from comerc.overlaps.sub_boxes import box_on_stack, dividing_mm
 from comerc.overlaps.surfaces import Corners, SurfacePatch, add_patch, finish_surface, start_surface
-from comerc.overlaps.vectors import at, minus, triple_product
+from comerc.overlaps.vectors import triple_product
 from comerc.overlaps.workspace import MAX_DEPTH, Workspace, implements, inlined
 
 MAX_PATCHES = 1 << 16  # of one sub-box. Past this, no patch is split to lessen its error
@@ -23,24 +24,24 @@ def _corners_mm(work: Workspace, motion: FieldMap, place: int, k: int, side: int
     The patch is the flat box at this place on the stack. It lies on the sub-box's lower (0) or
     upper (1) side across axis k.
     """
-    box = work.stack_mm[at(place)]
-    centre = (work.centre_mm[0], work.centre_mm[1], work.centre_mm[2])
+    box = work.stack_mm[place]
+    centre = lanes(work.centre_mm[0], work.centre_mm[1], work.centre_mm[2])
     first_edge = (k + 2 - side) % 3  # the axis along which the second corner follows the first
     x = 1 if first_edge == 0 else 0
     y = 1 if first_edge == 1 else 0
     z = 1 if first_edge == 2 else 0
     return (
-        minus(mapped(motion, box[0, 0], box[1, 0], box[2, 0]), centre),
-        minus(mapped(motion, box[0, at(x)], box[1, at(y)], box[2, at(z)]), centre),
-        minus(mapped(motion, box[0, 1], box[1, 1], box[2, 1]), centre),
-        minus(mapped(motion, box[0, at(1 - x)], box[1, at(1 - y)], box[2, at(1 - z)]), centre),
+        mapped(motion, box[0, 0], box[1, 0], box[2, 0]) - centre,
+        mapped(motion, box[0, x], box[1, y], box[2, z]) - centre,
+        mapped(motion, box[0, 1], box[1, 1], box[2, 1]) - centre,
+        mapped(motion, box[0, 1 - x], box[1, 1 - y], box[2, 1 - z]) - centre,
     )
 
 
 @inlined
 def _bilinear_patch(corners: Corners, slack_mm: float) -> SurfacePatch:
     a, b, c, d = corners
-    bulge_mm3 = triple_product(minus(b, a), minus(d, a), minus(minus(b, a), minus(c, d))) / 12
+    bulge_mm3 = triple_product(b - a, d - a, (b - a) - (c - d)) / 12
     return SurfacePatch(corners, (slack_mm, slack_mm, slack_mm), bulge_mm3, 0.0)
 
 
@@ -52,17 +53,17 @@ def _quarter(work: Workspace, top: int, k: int) -> int:
     """
     middle, half = box_on_stack(work, top)
     stack = work.stack_mm
-    depth = work.depths[at(top)] + 1
+    depth = work.depths[top] + 1
     for step in range(3):
         axis = (k + step) % 3
-        low_mm, high_mm = stack[at(top), at(axis), 0], stack[at(top), at(axis), 1]
+        low_mm, high_mm = stack[top, axis, 0], stack[top, axis, 1]
         plane_mm = dividing_mm(work, True, axis, middle[axis], half[axis])
         plane_mm = min(max(plane_mm, low_mm), high_mm)
         for part in range(4):
             is_upper = step & part  # never so on axis k, where the patch has no width
-            stack[at(top + part), at(axis), 0] = plane_mm if is_upper else low_mm
-            stack[at(top + part), at(axis), 1] = high_mm if is_upper else plane_mm
-            work.depths[at(top + part)] = depth
+            stack[top + part, axis, 0] = plane_mm if is_upper else low_mm
+            stack[top + part, axis, 1] = high_mm if is_upper else plane_mm
+            work.depths[top + part] = depth
     return top + 3
 
 
@@ -76,15 +77,15 @@ def _integrate_surface(work: Workspace, motion: FieldMap, place: int) -> int:
         top = place + 1
         for axis in range(3):
             for end in range(2):
-                stack[at(top), axis, end] = stack[at(place), axis, side if axis == k else end]
-        work.depths[at(top)] = 0
+                stack[top, axis, end] = stack[place, axis, side if axis == k else end]
+        work.depths[top] = 0
         while top > place:
             middle, half = box_on_stack(work, top)
             place_among_nodes(work, motion, middle, half)
             patches += 1
             is_added = False
             if in_one_cell(work):
-                may_split = work.depths[at(top)] < MAX_DEPTH and patches < MAX_PATCHES
+                may_split = work.depths[top] < MAX_DEPTH and patches < MAX_PATCHES
                 corners = _corners_mm(work, motion, top, k, side)
                 is_added = add_patch(work, _bilinear_patch(corners, motion.slack_mm), may_split)
             top = top - 1 if is_added else _quarter(work, top, k)

@@ -6,7 +6,6 @@ from comerc.overlaps.enclosure import FLAT_JACOBIAN, EnclosingMap, map_point, ma
 from comerc.overlaps.overlap_errors import locate
 from comerc.overlaps.sub_boxes import box_on_stack, node_cell_count, split, start_stack
 from comerc.overlaps.traversal import enclose_sub_box
-from comerc.overlaps.vectors import at
 from comerc.overlaps.workspace import Bytes, CellPlanes, Workspace, inlined, kernel
 from comerc_frozen.stable import Floats, Ints
 
@@ -56,7 +55,7 @@ def _mark_cell_range(work: Workspace, grid: CellPlanes, marks: Bytes) -> None:
     for i in range(cells[0, 0], cells[0, 1] + 1):
         for j in range(cells[1, 0], cells[1, 1] + 1):
             for k in range(cells[2, 0], cells[2, 1] + 1):
-                marks[at((i * grid.cells[1] + j) * grid.cells[2] + k)] = 1
+                marks[(i * grid.cells[1] + j) * grid.cells[2] + k] = 1
 
 
 @kernel
@@ -85,7 +84,7 @@ def measure_folds(
             middle, half = box_on_stack(work, top)
             if not may_fold(work, motion, middle, half):
                 top -= 1
-            elif work.depths[at(top)] < DEPTH:
+            elif work.depths[top] < DEPTH:
                 top = split(work, motion.aligned, top)
             else:
                 enclose_sub_box(work, motion, grid, top)

@@ -9,7 +9,8 @@ band times the other two spans.
 import math
 
 from comerc.overlaps.clipping import extent_mm, range_shape
-from comerc.overlaps.vectors import at, determinant
+from comerc.overlaps.lanes import Lanes
+from comerc.overlaps.vectors import determinant
 from comerc.overlaps.workspace import CellPlanes, Vector, Workspace, helper, inlined
 
 FLATTEST = 1e-4  # the least share of its bounding box that a parallelepiped may fill
@@ -30,7 +31,7 @@ def _pair_axes(work: Workspace) -> None:
     linear = work.linear_mm
     largest = -1.0
     for i, j, k in _PAIRINGS:
-        term = abs(linear[0, at(i)] * linear[1, at(j)] * linear[2, at(k)])
+        term = abs(linear[0, i] * linear[1, j] * linear[2, k])
         if term > largest:
             largest = term
             work.paired[0], work.paired[1], work.paired[2] = i, j, k
@@ -64,15 +65,15 @@ def condition(work: Workspace) -> float:
 def _cell_of(grid: CellPlanes, axis: int, position_mm: float, guess: int) -> int:
     """Return the cell that holds a position, in a grid whose outermost edges are infinite."""
     cell = guess
-    while position_mm < grid.edges_mm[at(axis), at(cell)]:
+    while position_mm < grid.edges_mm[axis, cell]:
         cell -= 1
-    while position_mm >= grid.edges_mm[at(axis), at(cell + 1)]:
+    while position_mm >= grid.edges_mm[axis, cell + 1]:
         cell += 1
     return cell
 
 
 @inlined
-def locate(work: Workspace, grid: CellPlanes, point_mm: Vector) -> int:
+def locate(work: Workspace, grid: CellPlanes, point_mm: Vector | Lanes) -> int:
     """Return the flat index of the clipping cell that holds a point. Writes ``last_cell``."""
     cell = 0
     for axis in range(3):
@@ -120,7 +121,7 @@ def bound_overlap_errors(work: Workspace, grid: CellPlanes, pulls: bool) -> None
         first = work.cell_range[axis, 0]
         cells = work.cell_range[axis, 1] - first + 1
         residual_mm = work.residual_mm[axis]
-        paired_mm = abs(work.linear_mm[axis, at(work.paired[axis])])
+        paired_mm = abs(work.linear_mm[axis, work.paired[axis]])
         per_mm = 1 / paired_mm
         # The other two t and the residual move a point by at most this, in units of the paired t.
         margin = (extent_mm(work, axis) - paired_mm + residual_mm) * per_mm
@@ -130,18 +131,18 @@ def bound_overlap_errors(work: Workspace, grid: CellPlanes, pulls: bool) -> None
             plane_mm = math.inf
             upper_band = 0.0
             if cell < cells - 1:
-                plane_mm = grid.edges_mm[axis, at(first + cell + 1)] - work.centre_mm[axis]
+                plane_mm = grid.edges_mm[axis, first + cell + 1] - work.centre_mm[axis]
                 at_plane = _share_within(plane_mm * per_mm - margin, plane_mm * per_mm + margin)
                 upper_band = min(at_plane, 0.5 * residual_mm * per_mm)
             end = plane_mm * per_mm + margin
-            work.planes_mm[axis, at(cell + 1)] = plane_mm
-            work.spans[axis, at(cell)] = span = _share_within(start, end)
+            work.planes_mm[axis, cell + 1] = plane_mm
+            work.spans[axis, cell] = span = _share_within(start, end)
             if pulls:
                 lower_face = 1.0 if start <= -1 <= end else 0.0
                 upper_face = 1.0 if start <= 1 <= end else 0.0
-                work.face_counts[axis, at(cell)] = lower_face + upper_face
+                work.face_counts[axis, cell] = lower_face + upper_face
             else:
-                work.bands[axis, at(cell)] = min(lower_band + upper_band, span)
+                work.bands[axis, cell] = min(lower_band + upper_band, span)
             start = plane_mm * per_mm - margin
             lower_band = upper_band
 
@@ -152,9 +153,9 @@ def overlap_error(work: Workspace, i: int, j: int, k: int) -> tuple[float, float
 
     That product is the greatest share of the sub-box that can lie in the cell.
     """
-    x, y, z = work.spans[0, at(i)], work.spans[1, at(j)], work.spans[2, at(k)]
+    x, y, z = work.spans[0, i], work.spans[1, j], work.spans[2, k]
     bands = work.bands
-    return bands[0, at(i)] * y * z + x * (bands[1, at(j)] * z + y * bands[2, at(k)]), x * y * z
+    return bands[0, i] * y * z + x * (bands[1, j] * z + y * bands[2, k]), x * y * z
 
 
 @inlined

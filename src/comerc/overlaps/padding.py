@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.overlaps.workspace import CellPlanes, cell_planes
+from comerc.space.boxes import Box
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Floats
-
-Window = tuple[slice, ...]
 
 
 class PaddedGrid:
@@ -28,8 +27,8 @@ class PaddedGrid:
         self.shape = tuple(self.planes.cells.tolist())
         self.size = math.prod(self.shape)
         self._own_shape = grid.shape
-        self._own_window: Window = ()
-        self.window: Window = ()
+        self._own_window: Box = ()
+        self.window: Box = ()
         for first, cells, own_cells in zip(firsts, self.shape, grid.shape, strict=True):
             start = max(first, 0)
             stop = max(min(first + cells, own_cells), start)

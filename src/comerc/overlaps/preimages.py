@@ -10,7 +10,7 @@ from comerc.overlaps.clipping import range_shape
 from comerc.overlaps.enclosure import EnclosingMap, bound_jacobian, image_volume
 from comerc.overlaps.entries import SubBoxTerms
 from comerc.overlaps.overlap_errors import clip_rounding
-from comerc.overlaps.vectors import at, determinant
+from comerc.overlaps.vectors import determinant
 from comerc.overlaps.workspace import Workspace, helper, inlined
 
 
@@ -21,8 +21,8 @@ def cofactor_bounds(work: Workspace, axis: int, k: int) -> tuple[float, float]:
     Reads ``linear_mm`` and ``residual_slope_mm``.
     """
     a, g = work.linear_mm, work.residual_slope_mm
-    b, c = at((axis + 1) % 3), at((axis + 2) % 3)
-    p, q = at((k + 1) % 3), at((k + 2) % 3)
+    b, c = (axis + 1) % 3, (axis + 2) % 3
+    p, q = (k + 1) % 3, (k + 2) % 3
     cofactor = abs(a[b, p] * a[c, q] - a[c, p] * a[b, q])
     return cofactor, (
         cofactor
@@ -44,7 +44,7 @@ def _sweep_faces(work: Workspace) -> None:
             _, greatest_cofactor = cofactor_bounds(work, axis, work.paired[paired_axis])
             swept_mm3 += 4 * work.residual_mm[axis] * greatest_cofactor
         for cell in range(shape[paired_axis]):
-            work.bands[paired_axis, at(cell)] = work.face_counts[paired_axis, at(cell)] * swept_mm3
+            work.bands[paired_axis, cell] = work.face_counts[paired_axis, cell] * swept_mm3
 
 
 @inlined

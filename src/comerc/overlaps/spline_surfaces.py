@@ -11,10 +11,10 @@ from comerc.overlaps.bernstein import bound_second_derivatives
 from comerc.overlaps.chain import ChainMap, image_of
 from comerc.overlaps.clipping import extent_mm
 from comerc.overlaps.entries import weighted_error
+from comerc.overlaps.lanes import Lanes, lanes
 from comerc.overlaps.preimages import cofactor_bounds
 from comerc.overlaps.sub_boxes import node_cell_count
 from comerc.overlaps.surfaces import SurfacePatch, add_patch, finish_surface, start_surface
-from comerc.overlaps.vectors import at, minus
 from comerc.overlaps.workspace import (
     MAX_DIVISIONS,
     SLACK,
@@ -44,7 +44,7 @@ def _sag_mm(work: Workspace, motion: ChainMap, k: int, axis: int) -> float:
 
     Reads ``second_derivatives_mm`` and ``node_linear``.
     """
-    p, q = at((k + 1) % 3), at((k + 2) % 3)
+    p, q = (k + 1) % 3, (k + 2) % 3
     linear = work.node_linear
     total_mm = 0.0
     for j in range(3):
@@ -81,7 +81,7 @@ def _sweep(
 @inlined
 def _station_mm(work: Workspace, place: int, axis: int, step: int, divisions: int) -> float:
     """Return one of the evenly spaced coordinates across the box at this place on the stack."""
-    low_mm, high_mm = work.stack_mm[at(place), axis, 0], work.stack_mm[at(place), axis, 1]
+    low_mm, high_mm = work.stack_mm[place, axis, 0], work.stack_mm[place, axis, 1]
     return float(low_mm + (high_mm - low_mm) * (step / divisions))
 
 
@@ -90,22 +90,22 @@ def _map_face(
     work: Workspace, motion: ChainMap, place: int, k: int, side: int, divisions: int
 ) -> None:
     """Write ``face_mm``: the images of the corners of the patches on the lower or upper face."""
-    centre_mm = (work.centre_mm[0], work.centre_mm[1], work.centre_mm[2])
     first_edge = (k + 2 - side) % 3  # so that a patch's corners run anticlockwise from outside
     for u in range(divisions + 1):
         for v in range(divisions + 1):
             for axis in range(3):
                 step = side * divisions if axis == k else (u if axis == first_edge else v)
                 work.face_mm[u, v, axis] = _station_mm(work, place, axis, step, divisions)
-            image_mm = minus(image_of(motion, _face_point(work, u, v)), centre_mm)
+            point_mm = _face_point(work, u, v)
+            image_mm = image_of(motion, (point_mm[0], point_mm[1], point_mm[2]))
             for axis in range(3):
-                work.face_mm[u, v, axis] = image_mm[axis]
+                work.face_mm[u, v, axis] = image_mm[axis] - work.centre_mm[axis]
 
 
 @inlined
-def _face_point(work: Workspace, u: int, v: int) -> Vector:
-    point_mm = work.face_mm[at(u), at(v)]
-    return point_mm[0], point_mm[1], point_mm[2]
+def _face_point(work: Workspace, u: int, v: int) -> Lanes:
+    point_mm = work.face_mm[u, v]
+    return lanes(point_mm[0], point_mm[1], point_mm[2])
 
 
 @inlined

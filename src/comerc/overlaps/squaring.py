@@ -9,14 +9,13 @@ import math
 from typing import NamedTuple
 
 from comerc.overlaps.clipping import extent_mm
-from comerc.overlaps.vectors import at, greater, lesser
 from comerc.overlaps.workspace import CellPlanes, Workspace, helper, inlined
 from comerc_frozen.stable import Floats
 
 # A parallelepiped's *skew* is the greatest share of its extent on an axis that is not owed to the
 # paired coordinate. Its overlaps differ from the box's by about that share.
 MOST_SKEW_IN_AIR = 0.25  # in air that has no dose
-MOST_SKEW = 0.02  # anywhere else
+MOST_SKEW = 0.1  # anywhere else
 AIR_SHARE = 0.03  # of the heaviest source voxel's mass
 NEGLIGIBLE_SHARE = 2.0**-14  # of the greatest dose, which makes it 4 mGy at 60 Gy
 
@@ -41,8 +40,8 @@ def _skew(work: Workspace) -> float:
     """Return the parallelepiped's skew. Reads ``linear_mm`` and ``paired``."""
     least_share = 1.0
     for axis in range(3):
-        paired_mm = abs(work.linear_mm[axis, at(work.paired[axis])])
-        least_share = lesser(least_share, paired_mm / extent_mm(work, axis))
+        paired_mm = abs(work.linear_mm[axis, work.paired[axis]])
+        least_share = min(least_share, paired_mm / extent_mm(work, axis))
     return 1 - least_share
 
 
@@ -78,9 +77,9 @@ def square_if_quiet(
         for j in range(max(j0, 0), min(j1, ny)):
             line = (i * ny + j) * nz
             for nearby in range(line + max(k0, 0), line + min(k1, nz)):
-                low_gy = lesser(low_gy, limits.dose_gy[at(nearby)])
-                high_gy = greater(high_gy, limits.dose_gy[at(nearby)])
-                heaviest_g = greater(heaviest_g, limits.mass_g[at(nearby)])
+                low_gy = min(low_gy, limits.dose_gy[nearby])
+                high_gy = max(high_gy, limits.dose_gy[nearby])
+                heaviest_g = max(heaviest_g, limits.mass_g[nearby])
     is_empty_air = high_gy == 0 and heaviest_g < limits.air_g
     skew = _skew(work)
     if skew > (MOST_SKEW_IN_AIR if is_empty_air else MOST_SKEW):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from comerc.overlaps.vectors import at
 from comerc.overlaps.workspace import CellPlanes, Vector, Workspace, helper, inlined
 
 
@@ -12,15 +11,15 @@ def start_stack(work: Workspace, traversed: CellPlanes, voxel: int) -> None:
     column, k = divmod(voxel, traversed.cells[2])
     i, j = divmod(column, traversed.cells[1])
     for axis, index in enumerate((i, j, k)):
-        work.stack_mm[0, axis, 0] = traversed.edges_mm[axis, at(index)]
-        work.stack_mm[0, axis, 1] = traversed.edges_mm[axis, at(index + 1)]
+        work.stack_mm[0, axis, 0] = traversed.edges_mm[axis, index]
+        work.stack_mm[0, axis, 1] = traversed.edges_mm[axis, index + 1]
     work.depths[0] = 0
 
 
 @inlined
 def box_on_stack(work: Workspace, place: int) -> tuple[Vector, Vector]:
     """Return the middle and the half widths, in mm, of the box at this place in ``stack_mm``."""
-    box = work.stack_mm[at(place)]
+    box = work.stack_mm[place]
     half = (
         0.5 * (box[0, 1] - box[0, 0]),
         0.5 * (box[1, 1] - box[1, 0]),
@@ -66,14 +65,14 @@ def split(work: Workspace, aligned: bool, top: int) -> int:
     middle, half = box_on_stack(work, top)
     stack = work.stack_mm
     for axis in range(3):
-        low_mm, high_mm = stack[at(top), axis, 0], stack[at(top), axis, 1]
+        low_mm, high_mm = stack[top, axis, 0], stack[top, axis, 1]
         plane_mm = dividing_mm(work, aligned, axis, middle[axis], half[axis])
         plane_mm = min(max(plane_mm, low_mm), high_mm)
         for part in range(8):
             is_upper = part >> axis & 1
-            stack[at(top + part), axis, 0] = plane_mm if is_upper else low_mm
-            stack[at(top + part), axis, 1] = high_mm if is_upper else plane_mm
-    depth = work.depths[at(top)] + 1
+            stack[top + part, axis, 0] = plane_mm if is_upper else low_mm
+            stack[top + part, axis, 1] = high_mm if is_upper else plane_mm
+    depth = work.depths[top] + 1
     for part in range(8):
-        work.depths[at(top + part)] = depth
+        work.depths[top + part] = depth
     return top + 7

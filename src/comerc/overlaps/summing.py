@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 from comerc.overlaps.entries import ROUND_UP, Block, Indicators, inverse_volume, unpadded_index
-from comerc.overlaps.vectors import at
 from comerc.overlaps.workspace import Bytes, CellPlanes, inlined, kernel
 from comerc_frozen.stable import Floats, Ints
 
@@ -81,23 +80,23 @@ def _share_interval(
     """Return the share of a source voxel that is used, and the true one's two ends (Lemma 12)."""
     if not source.factors.size:
         return overlap, max(overlap - error, 0.0), min(overlap + error, 1.0)
-    factors, row = source.factors, at(cell)
-    in_gap = factors[row, PER_OVERLAP] < 0
+    factors = source.factors
+    in_gap = factors[cell, PER_OVERLAP] < 0
     return (
-        -error * factors[row, PER_OVERLAP] if in_gap else overlap * factors[row, PER_OVERLAP],
-        max(overlap - error, 0.0) * factors[row, PER_MOST_TOTAL],
-        min((overlap + error) * factors[row, PER_LEAST_TOTAL], 1.0),
+        -error * factors[cell, PER_OVERLAP] if in_gap else overlap * factors[cell, PER_OVERLAP],
+        max(overlap - error, 0.0) * factors[cell, PER_MOST_TOTAL],
+        min((overlap + error) * factors[cell, PER_LEAST_TOTAL], 1.0),
     )
 
 
 @inlined
 def _add_mass(out: TargetArrays, target: int, local: int, mass_g: float, dose_gy: float) -> None:
     """Add mass at some dose to a target voxel, whose scratch row is ``local``."""
-    sums, row = out.sums, at(target)
-    sums[row, MASS], lost_g = _two_sum(sums[row, MASS], mass_g)
-    sums[row, ENERGY], lost_mj = _two_sum(sums[row, ENERGY], mass_g * dose_gy)
-    out.scratch[at(local), MASS_CARRY] += lost_g
-    out.scratch[at(local), ENERGY_CARRY] += lost_mj
+    sums = out.sums
+    sums[target, MASS], lost_g = _two_sum(sums[target, MASS], mass_g)
+    sums[target, ENERGY], lost_mj = _two_sum(sums[target, ENERGY], mass_g * dose_gy)
+    out.scratch[local, MASS_CARRY] += lost_g
+    out.scratch[local, ENERGY_CARRY] += lost_mj
 
 
 @inlined
@@ -111,17 +110,16 @@ def _add_error(
 ) -> None:
     """Add one source voxel's terms of Lemma 13 to a target voxel whose dose is known."""
     used, least, most = shares
-    sums, row = out.sums, at(target)
-    gap_gy = dose_gy - out.dose_gy[row]
+    sums, scratch = out.sums, out.scratch
+    gap_gy = dose_gy - out.dose_gy[target]
     with_most_mj = mass_g * (most - used) * gap_gy
     with_least_mj = mass_g * (least - used) * gap_gy
-    sums[row, OVER] += max(with_most_mj, with_least_mj, 0.0)
-    sums[row, UNDER] += max(-with_most_mj, -with_least_mj, 0.0)
-    sums[row, LEAST_MASS] += mass_g * least
-    sums[row, MOST_MASS] += mass_g * max(most, used)
-    scratch, row = out.scratch, at(local)
-    scratch[row, LOWEST_DOSE] = min(scratch[row, LOWEST_DOSE], dose_gy)
-    scratch[row, HIGHEST_DOSE] = max(scratch[row, HIGHEST_DOSE], dose_gy)
+    sums[target, OVER] += max(with_most_mj, with_least_mj, 0.0)
+    sums[target, UNDER] += max(-with_most_mj, -with_least_mj, 0.0)
+    sums[target, LEAST_MASS] += mass_g * least
+    sums[target, MOST_MASS] += mass_g * max(most, used)
+    scratch[local, LOWEST_DOSE] = min(scratch[local, LOWEST_DOSE], dose_gy)
+    scratch[local, HIGHEST_DOSE] = max(scratch[local, HIGHEST_DOSE], dose_gy)
 
 
 @kernel
@@ -146,9 +144,9 @@ def add_to_targets(
                     target = voxel if pulls else cell
                     if origin < 0 or not part.first <= target < part.end:
                         continue
-                    mass_g, dose_gy = source.mass_g[at(origin)], source.dose_gy[at(origin)]
-                    error = float(block.errors[at(entry)])
-                    shares = _share_interval(source, cell, block.overlaps[at(entry)], error)
+                    mass_g, dose_gy = source.mass_g[origin], source.dose_gy[origin]
+                    error = float(block.errors[entry])
+                    shares = _share_interval(source, cell, block.overlaps[entry], error)
                     if not has_dose:
                         _add_mass(out, target, target - part.first, mass_g * shares[0], dose_gy)
                     elif mass_g * shares[2] > 0:
@@ -158,8 +156,8 @@ def add_to_targets(
 @kernel
 def divide_energy(part: OutputRange, out: TargetArrays) -> None:
     """Complete the mass and energy of a range of target voxels, and write their dose."""
-    for target in range(part.first, part.end):
-        row, local = at(target), at(target - part.first)
+    for row in range(part.first, part.end):
+        local = row - part.first
         mass_g = out.sums[row, MASS] + out.scratch[local, MASS_CARRY]
         energy_mj = out.sums[row, ENERGY] + out.scratch[local, ENERGY_CARRY]
         out.sums[row, MASS] = mass_g
@@ -171,8 +169,8 @@ def divide_energy(part: OutputRange, out: TargetArrays) -> None:
 @kernel
 def bound_doses(part: OutputRange, out: TargetArrays) -> None:
     """Write the bound of a range of target voxels, once their errors are added (Lemma 13)."""
-    for target in range(part.first, part.end):
-        row, local = at(target), at(target - part.first)
+    for row in range(part.first, part.end):
+        local = row - part.first
         least_g, most_g = out.sums[row, LEAST_MASS], out.sums[row, MOST_MASS]
         lowest_gy, highest_gy = out.scratch[local, LOWEST_DOSE], out.scratch[local, HIGHEST_DOSE]
         dose_gy = out.dose_gy[row]
@@ -197,7 +195,7 @@ def add_to_cells(block: Block, part: OutputRange, counted: Bytes, totals: Floats
     cells = block.cell_range
     ny, nz = part.cells[1], part.cells[2]
     for row in range(block.voxels.size):
-        if (counted.size and not counted[at(block.voxels[row])]) or not _may_meet(block, row, part):
+        if (counted.size and not counted[block.voxels[row]]) or not _may_meet(block, row, part):
             continue
         entry = block.starts[row] - 1
         for i in range(cells[row, 0, 0], cells[row, 0, 1] + 1):
@@ -207,8 +205,8 @@ def add_to_cells(block: Block, part: OutputRange, counted: Bytes, totals: Floats
                     cell = (i * ny + j) * nz + k
                     if not part.first <= cell < part.end:
                         continue
-                    own = at(cell - part.first)
-                    overlap, error = block.overlaps[at(entry)], block.errors[at(entry)]
+                    own = cell - part.first
+                    overlap, error = block.overlaps[entry], block.errors[entry]
                     totals[own, OVERLAP], lost = _two_sum(totals[own, OVERLAP], overlap)
                     totals[own, OVERLAP_CARRY] += lost
                     totals[own, OVERLAP_ERROR] += error
@@ -224,8 +222,7 @@ def find_factors(grid: CellPlanes, first: int, totals: Floats, factors: Floats) 
     """
     column, k = divmod(first, grid.cells[2])
     i, j = divmod(column, grid.cells[1])
-    for voxel in range(len(totals)):
-        row = at(voxel)
+    for row in range(len(totals)):
         per_mm3 = inverse_volume(grid, i, j, k)
         total_mm3 = totals[row, OVERLAP] + totals[row, OVERLAP_CARRY]
         error_mm3 = totals[row, OVERLAP_ERROR]
@@ -258,7 +255,7 @@ def share_indicators(
     cells = block.cell_range
     ny, nz = part.cells[1], part.cells[2]
     for row in range(block.voxels.size):
-        target = at(block.voxels[row])
+        target = block.voxels[row]
         if weights.target_per_mj[target] == 0:
             continue
         entry = block.starts[row] - 1
@@ -270,18 +267,17 @@ def share_indicators(
                     origin = unpadded_index(part.cells, i, j, k)
                     if origin < 0 or not part.first <= cell < part.end:
                         continue
-                    own = at(cell)
-                    error = float(block.errors[at(entry)])
-                    share, _, _ = _share_interval(source, cell, block.overlaps[at(entry)], error)
-                    gap_gy = abs(source.dose_gy[at(origin)] - weights.target_gy[target])
-                    weight = weights.target_per_mj[target] * source.mass_g[at(origin)]
+                    error = float(block.errors[entry])
+                    share, _, _ = _share_interval(source, cell, block.overlaps[entry], error)
+                    gap_gy = abs(source.dose_gy[origin] - weights.target_gy[target])
+                    weight = weights.target_per_mj[target] * source.mass_g[origin]
                     weight *= inverse_volume(grid, i, j, k)
                     weight *= (gap_gy + weights.goal_gy[target]) * share
                     # Without a fold only the actual error counts, which is far below its bound.
-                    per_most = max(source.factors[own, PER_MOST_TOTAL], 1e-300)
-                    spread = source.factors[own, PER_LEAST_TOTAL] / per_most - 1
-                    weights.shared_per_mm3[own] += weight * min(0.05 + FOLD_WEIGHT * spread, 1.0)
-                    weights.shared_raised[own] |= weights.target_raised[target]
+                    per_most = max(source.factors[cell, PER_MOST_TOTAL], 1e-300)
+                    spread = source.factors[cell, PER_LEAST_TOTAL] / per_most - 1
+                    weights.shared_per_mm3[cell] += weight * min(0.05 + FOLD_WEIGHT * spread, 1.0)
+                    weights.shared_raised[cell] |= weights.target_raised[target]
 
 
 @kernel
@@ -294,6 +290,6 @@ def mark_voxels_meeting(block: Block, shape: Ints, marked: Bytes, meeting: Bytes
             for j in range(cells[row, 1, 0], cells[row, 1, 1] + 1):
                 for k in range(cells[row, 2, 0], cells[row, 2, 1] + 1):
                     cell = (i * shape[1] + j) * shape[2] + k
-                    if marked[at(cell)] and block.errors[at(entry)] > 0:
-                        meeting[at(block.voxels[row])] = 1
+                    if marked[cell] and block.errors[entry] > 0:
+                        meeting[block.voxels[row]] = 1
                     entry += 1

@@ -18,13 +18,14 @@ from comerc.overlaps.clipping import (
     volumes_from_integrals,
 )
 from comerc.overlaps.entries import first_entry
+from comerc.overlaps.lanes import Lanes, store
 from comerc.overlaps.overlap_errors import overlap_error
-from comerc.overlaps.vectors import at, determinant, mix
+from comerc.overlaps.vectors import determinant, mix
 from comerc.overlaps.workspace import Vector, Workspace, inlined
 
 PATCH_WEIGHT = 4.0  # splitting a patch gains more than splitting a solid sub-box does
 
-Corners: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # anticlockwise, as seen from outside
+Corners: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]  # anticlockwise, as seen from outside
 
 
 class SurfacePatch(NamedTuple):
@@ -42,14 +43,14 @@ def start_surface(work: Workspace) -> None:
     _, ny, nz = range_shape(work)
     clear_integrals(work)
     for column in range(ny * nz):
-        work.lengths_mm[at(column)] = work.squares_mm2[at(column)] = 0.0
+        work.lengths_mm[column] = work.squares_mm2[column] = 0.0
 
 
 @inlined
 def _cell_in_range(work: Workspace, axis: int, position_mm: float) -> int:
     """Return the cell that holds a position, counted from the first of ``cell_range``."""
     cell = 0
-    while position_mm >= work.planes_mm[at(axis), at(cell + 1)]:  # the last plane is infinite
+    while position_mm >= work.planes_mm[axis, cell + 1]:  # the last plane is infinite
         cell += 1
     return cell
 
@@ -71,13 +72,12 @@ def _clip_patch(work: Workspace, corners: Corners, bulge_mm3: float) -> None:
     a, b, c, d = corners
     for triangle in ((a, b, c), (a, c, d)):
         for corner in range(3):
-            for axis in range(3):
-                work.polygons_mm[FACE_ROW, corner, axis] = triangle[corner][axis]
+            store(work.polygons_mm, FACE_ROW + corner, triangle[corner])
         clip_face(work, 3)
-    x, y, z = mix(mix(a, c, 0.5), mix(b, d, 0.5), 0.5)
+    middle = mix(mix(a, c, 0.5), mix(b, d, 0.5), 0.5)
     _, ny, nz = range_shape(work)
-    column = _cell_in_range(work, 0, x) * ny + _cell_in_range(work, 1, y)
-    work.moments_mm3[at(column * nz + _cell_in_range(work, 2, z))] += 6 * bulge_mm3
+    column = _cell_in_range(work, 0, middle[0]) * ny + _cell_in_range(work, 1, middle[1])
+    work.moments_mm3[column * nz + _cell_in_range(work, 2, middle[2])] += 6 * bulge_mm3
 
 
 @inlined
@@ -86,9 +86,9 @@ def _add_whole_patch(work: Workspace, corners: Corners, bulge_mm3: float, cell: 
     a, b, c, d = corners
     first_area, first_moment = triangle_integrals(a, b, c)
     second_area, second_moment = triangle_integrals(a, c, d)
-    work.areas_mm2[at(cell)] = work.areas_mm2[at(cell)] + first_area + second_area
-    moment = work.moments_mm3[at(cell)] + first_moment + second_moment
-    work.moments_mm3[at(cell)] = moment + 6 * bulge_mm3
+    work.areas_mm2[cell] = work.areas_mm2[cell] + first_area + second_area
+    moment = work.moments_mm3[cell] + first_moment + second_moment
+    work.moments_mm3[cell] = moment + 6 * bulge_mm3
 
 
 @inlined
@@ -110,14 +110,14 @@ def add_patch(work: Workspace, patch: SurfacePatch, may_split: bool) -> bool:
             for j in range(j0, j1 + 1):
                 first = first_entry(work, i, j)
                 for entry in range(first + k0, first + k1 + 1):
-                    indicator += work.indicators[at(entry)]
+                    indicator += work.indicators[entry]
         if PATCH_WEIGHT * indicator * error_mm3 > 1:
             return False
     for i in range(i0, i1 + 1):
         for j in range(j0, j1 + 1):
             first = first_entry(work, i, j)
             for entry in range(first + k0, first + k1 + 1):
-                work.errors[at(entry)] += error_mm3
+                work.errors[entry] += error_mm3
     _, ny, nz = range_shape(work)
     if in_one_cell:
         _add_whole_patch(work, patch.corners, patch.bulge_mm3, (i0 * ny + j0) * nz + k0)
@@ -126,8 +126,8 @@ def add_patch(work: Workspace, patch: SurfacePatch, may_split: bool) -> bool:
     length_mm = x_mm + y_mm + z_mm
     for j in range(j0, j1 + 1):
         for column in range(j * nz + k0, j * nz + k1 + 1):
-            work.lengths_mm[at(column)] += length_mm
-            work.squares_mm2[at(column)] += length_mm * length_mm
+            work.lengths_mm[column] += length_mm
+            work.squares_mm2[column] += length_mm * length_mm
     return True
 
 
@@ -141,15 +141,15 @@ def finish_surface(work: Workspace, slack_mm: float, fold_mm3: float, rounding_m
     x_extent_mm = extent_mm(work, 0) + work.residual_mm[0]
     volumes_from_integrals(work, x_extent_mm, math.copysign(1.0, determinant(work.linear_mm)))
     for i in range(nx):
-        width_mm = min(work.planes_mm[0, at(i + 1)] - work.planes_mm[0, at(i)], 2 * x_extent_mm)
+        width_mm = min(work.planes_mm[0, i + 1] - work.planes_mm[0, i], 2 * x_extent_mm)
         for j in range(ny):
             first = first_entry(work, i, j)
             for k in range(nz):
                 _, span = overlap_error(work, i, j, k)
                 column = j * nz + k
-                exposed_mm2 = work.squares_mm2[at(column)] + work.lengths_mm[at(column)] * width_mm
+                exposed_mm2 = work.squares_mm2[column] + work.lengths_mm[column] * width_mm
                 noise_mm3 = rounding_mm3 + 16 * slack_mm * exposed_mm2
-                volume_mm3 = work.volumes[at((i * ny + j) * nz + k)]
+                volume_mm3 = work.volumes[(i * ny + j) * nz + k]
                 if span > 0:
-                    work.overlaps[at(first + k)] += volume_mm3 if volume_mm3 > noise_mm3 else 0.0
-                    work.errors[at(first + k)] += fold_mm3 * span + 2 * noise_mm3
+                    work.overlaps[first + k] += volume_mm3 if volume_mm3 > noise_mm3 else 0.0
+                    work.errors[first + k] += fold_mm3 * span + 2 * noise_mm3

@@ -6,14 +6,14 @@ from typing import NamedTuple, TypeAlias
 from comerc.overlaps.enclosure import FLAT_JACOBIAN
 from comerc.overlaps.field import EXPONENT_BIAS, FieldMap, cell_nodes, mapped, node
 from comerc.overlaps.field_enclosure import place_among_nodes
+from comerc.overlaps.lanes import Lanes, greater_lanes, lesser_lanes
 from comerc.overlaps.overlap_errors import locate
 from comerc.overlaps.sub_boxes import box_on_stack, start_stack
-from comerc.overlaps.vectors import at, greater, lesser, minus, triple_product, widen
+from comerc.overlaps.vectors import column, triple_product
 from comerc.overlaps.workspace import (
     Bytes,
     CellPlanes,
     Singles,
-    Vector,
     Workspace,
     helper,
     inlined,
@@ -25,7 +25,7 @@ from comerc_frozen.stable import Floats, Ints
 BEYOND = 1  # its centre lies outside the field's grid
 IN_GAP = 2  # its centre lies in a cell of the field that has an undefined node
 
-Edges: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # the images of a cell's along one axis
+Edges: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]  # the images of a cell's along one axis
 
 
 class Jacobians(NamedTuple):
@@ -36,29 +36,22 @@ class Jacobians(NamedTuple):
 
 
 @inlined
-def _edge(per_node_mm: Floats, axis: int, start: Vector, end: Vector) -> Vector:
-    """Return the image of a cell's edge along a node axis, from the displacements at its ends."""
-    x, y, z = minus(end, start)
-    return per_node_mm[0, axis] + x, per_node_mm[1, axis] + y, per_node_mm[2, axis] + z
-
-
-@inlined
-def _length(edge: Vector) -> float:
+def _length(edge: Lanes) -> float:
     """Return the sum of the sizes of an edge's components, which is at least its length."""
-    return abs(edge[0]) + abs(edge[1]) + abs(edge[2])
+    return float(abs(edge[0]) + abs(edge[1]) + abs(edge[2]))
 
 
 @inlined
 def _longest(edges: Edges) -> float:
     a, b, c, d = edges
-    return greater(greater(_length(a), _length(b)), greater(_length(c), _length(d)))
+    return max(_length(a), _length(b), _length(c), _length(d))
 
 
 @inlined
 def _spread(edges: Edges) -> float:
     """Return how far any of four parallel edges is from the first."""
     a, b, c, d = edges
-    return greater(_length(minus(b, a)), greater(_length(minus(c, a)), _length(minus(d, a))))
+    return max(_length(b - a), _length(c - a), _length(d - a))
 
 
 @inlined
@@ -75,7 +68,7 @@ def _at_corners(x: Edges, y: Edges, z: Edges, per_mm3: float) -> tuple[float, fl
         triple_product(x[3], y[2], z[2]),
         triple_product(x[3], y[3], z[3]),
     ):
-        low, high = lesser(low, per_mm3 * determinant), greater(high, per_mm3 * determinant)
+        low, high = min(low, per_mm3 * determinant), max(high, per_mm3 * determinant)
     return low, high
 
 
@@ -86,7 +79,7 @@ def _least_of_all(x: Edges, y: Edges, z: Edges, per_mm3: float) -> float:
     for along_j in y:
         for along_k in z:
             for along_i in x:
-                least = lesser(least, per_mm3 * triple_product(along_i, along_j, along_k))
+                least = min(least, per_mm3 * triple_product(along_i, along_j, along_k))
     return least
 
 
@@ -110,12 +103,8 @@ def survey_field(
     greatest length of a mapped edge, in mm, as the sum of its components' sizes.
     """
     _, ni, nj, nk = values.shape
-    m = per_node_mm
-    base_mm = (
-        _length((m[0, 0], m[1, 0], m[2, 0])),
-        _length((m[0, 1], m[1, 1], m[2, 1])),
-        _length((m[0, 2], m[1, 2], m[2, 2])),
-    )
+    u, v, w = column(per_node_mm, 0), column(per_node_mm, 1), column(per_node_mm, 2)
+    base_mm = (_length(u), _length(v), _length(w))
     longest_mm = power = 0.0
     exponent = 0
     for i in range(first, end):
@@ -128,12 +117,12 @@ def survey_field(
                 c, d = node(values, i0, j1, k0), node(values, i1, j1, k0)
                 e, f = node(values, i0, j0, k1), node(values, i1, j0, k1)
                 g, h = node(values, i0, j1, k1), node(values, i1, j1, k1)
-                x = _edge(m, 0, a, b), _edge(m, 0, c, d), _edge(m, 0, e, f), _edge(m, 0, g, h)
-                y = _edge(m, 1, a, c), _edge(m, 1, b, d), _edge(m, 1, e, g), _edge(m, 1, f, h)
-                z = _edge(m, 2, a, e), _edge(m, 2, b, f), _edge(m, 2, c, g), _edge(m, 2, d, h)
+                x = u + (b - a), u + (d - c), u + (f - e), u + (h - g)
+                y = v + (c - a), v + (d - b), v + (g - e), v + (h - f)
+                z = w + (e - a), w + (f - b), w + (g - c), w + (h - d)
                 low, high = _at_corners(x, y, z, per_mm3)
                 p, q, r = _longest(x), _longest(y), _longest(z)
-                longest_mm = greater(greater(longest_mm, p), greater(q, r))
+                longest_mm = max(p, q, r, longest_mm)
                 peak = abs(per_mm3) * (p + base_mm[0]) * (q + base_mm[1]) * (r + base_mm[2])
                 # By Hadamard's inequality, all 64 are within this of the first corner's.
                 change = _spread(x) * q * r + p * _spread(y) * r + p * q * _spread(z)
@@ -143,10 +132,10 @@ def survey_field(
                 if not power <= peak < 2 * power:  # frexp is slow, and neighbours mostly agree
                     exponent = math.frexp(peak)[1]
                     power = math.ldexp(0.5, exponent)
-                unfolded[at(i), at(j), at(k)] = least > FLAT_JACOBIAN * peak
-                peak_exponents[at(i), at(j), at(k)] = min(max(exponent + EXPONENT_BIAS, 0), 255)
-                corners.low[at(i), at(j), at(k)] = low
-                corners.high[at(i), at(j), at(k)] = high
+                unfolded[i, j, k] = least > FLAT_JACOBIAN * peak
+                peak_exponents[i, j, k] = min(max(exponent + EXPONENT_BIAS, 0), 255)
+                corners.low[i, j, k] = low
+                corners.high[i, j, k] = high
     return longest_mm
 
 
@@ -179,8 +168,8 @@ def survey_voxels(
         for i in range(cells[0, 0] + 1, cells[0, 1] + 2):
             for j in range(cells[1, 0] + 1, cells[1, 1] + 2):
                 for k in range(cells[2, 0] + 1, cells[2, 1] + 2):
-                    low = min(low, in_field.low[at(i), at(j), at(k)])
-                    high = max(high, in_field.high[at(i), at(j), at(k)])
+                    low = min(low, in_field.low[i, j, k])
+                    high = max(high, in_field.high[i, j, k])
         flag = centre_cell = 0
         for axis in range(3):  # a field, like any image, extends half a voxel past its last nodes
             position = work.node_centre[axis]
@@ -201,14 +190,15 @@ def map_points(motion: FieldMap, points_mm: Floats, images_mm: Floats) -> None:
     """Write the images of points. Both arrays have the shape (3, n)."""
     for n in range(points_mm.shape[1]):
         image_mm = mapped(motion, points_mm[0, n], points_mm[1, n], points_mm[2, n])
-        images_mm[0, n], images_mm[1, n], images_mm[2, n] = image_mm
+        for axis in range(3):
+            images_mm[axis, n] = image_mm[axis]
 
 
 @inlined
 def _landing_interval(
     to_node: Floats,
     box_mm: Floats,
-    moves_mm: tuple[Vector, Vector],
+    moves_mm: tuple[Lanes, Lanes],
     axis: int,
     cell: int,
     nodes: int,
@@ -267,7 +257,8 @@ def bound_preimage(
                 for a in range(max(i, 0), min(i + 1, ni - 1) + degree):
                     for b in range(max(j, 0), min(j + 1, nj - 1) + degree):
                         for c in range(max(k, 0), min(k + 1, nk - 1) + degree):
-                            low_mm, high_mm = widen(low_mm, high_mm, node(values, a, b, c))
+                            low_mm = lesser_lanes(low_mm, node(values, a, b, c))
+                            high_mm = greater_lanes(high_mm, node(values, a, b, c))
                 x = _landing_interval(to_node, box_mm, (low_mm, high_mm), 0, i, ni)
                 y = _landing_interval(to_node, box_mm, (low_mm, high_mm), 1, j, nj)
                 z = _landing_interval(to_node, box_mm, (low_mm, high_mm), 2, k, nk)

@@ -13,11 +13,11 @@ from comerc.overlaps.chain_encoding import encode_chain
 from comerc.overlaps.encoding import encode, pulled_from_mm
 from comerc.overlaps.entries import Block, Indicators
 from comerc.overlaps.field import FieldMap
-from comerc.overlaps.padding import PaddedGrid, covering, unbounded, unpadded
+from comerc.overlaps.padding import covering, unbounded, unpadded
 from comerc.overlaps.squaring import quiet_limits
 from comerc.overlaps.summing import OutputRange, SourceArrays, TargetArrays
 from comerc.overlaps.threads import OnProgress, Threads
-from comerc.overlaps.traversal import clip_voxels
+from comerc.overlaps.traversal import clip_voxels, refine_voxels
 from comerc.overlaps.workspace import MAX_RANGE_CELLS, Bytes
 from comerc.space.chains import TransformChain
 from comerc.space.geometry import grid_ends_mm
@@ -28,9 +28,7 @@ from comerc_frozen.stable import Bools, Floats, Ints
 BLOCK_VOXELS = 8192
 MAX_ENTRIES = 1_500_000_000  # of 12 bytes each
 
-_EMPTY = np.zeros(0)
 _NO_MARKS = np.zeros(0, dtype=np.uint8)
-_FIRST_PASS = Indicators._make([*[_EMPTY] * 6, _NO_MARKS, _NO_MARKS, _EMPTY, 0])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,6 +103,7 @@ class Overlaps:
         self.highest_gy = float(dose_gy.max(where=mass_g > 0, initial=0.0))
         self.blocks: list[Block] = []
         self.sub_boxes = 0
+        self._planes = (planes, self.clipping.planes)
         self._mass_g = np.require(mass_g, np.float64, ["C", "W"]).ravel()
         self._dose_gy = np.require(dose_gy, np.float64, ["C", "W"]).ravel()
         self._limits = quiet_limits(self._mass_g, self._dose_gy, self.highest_gy)
@@ -140,7 +139,8 @@ class Overlaps:
                 overlaps=np.empty(room),
                 errors=np.empty(room, dtype=np.float32),
             )
-            rows, needed, _ = self._clip(block, _FIRST_PASS, needed)
+            work = self.threads.workspace(needed)
+            rows, needed = clip_voxels(work, self.motion, *self._planes, block, self._limits)
             used = int(block.starts[rows])
             entries += used
             voxels = voxels[rows:]
@@ -157,30 +157,24 @@ class Overlaps:
                     errors=block.errors[:used].copy(),
                 )
 
-    def _clip(self, block: Block, weights: Indicators, range_cells: int) -> tuple[int, int, int]:
-        work = self.threads.workspace(range_cells)
-        planes = (self.traversed.planes, self.clipping.planes)
-        return clip_voxels(work, self.motion, *planes, block, weights, self._limits)
-
-    def _over_cells(
-        self, grid: PaddedGrid, function: Callable[[OutputRange, list[Block]], None], step: str
-    ) -> None:
-        """Call a function on ranges of a grid's cells, each with the blocks that may touch it."""
-        plane = grid.size // grid.shape[0]
-
-        def touched_cells(block: Block) -> tuple[int, int]:
-            if grid is self.traversed:
-                return block.voxels[0], block.voxels[-1] + 1
-            first, last = block.cell_range[:, 0, 0].min(), block.cell_range[:, 0, 1].max()
-            return int(first) * plane, (int(last) + 1) * plane
-
-        touched = [(block, *touched_cells(block)) for block in self.blocks]
+    def _over_cells(self, function: Callable[[OutputRange, list[Block]], None], step: str) -> None:
+        """Call a function on ranges of the clipping cells, with the blocks that may touch each."""
+        cells = self.clipping.planes.cells
+        plane = self.clipping.size // self.clipping.shape[0]
+        touched = [
+            (block, int(block.cell_range[:, 0, 0].min()), int(block.cell_range[:, 0, 1].max()))
+            for block in self.blocks
+        ]
 
         def run(first: int, end: int) -> None:
-            near = [block for block, low, high in touched if low < end and high > first]
-            function(OutputRange(self.clipping.planes.cells, first, end), near)
+            near = [
+                block
+                for block, lowest, highest in touched
+                if lowest * plane < end and (highest + 1) * plane > first
+            ]
+            function(OutputRange(cells, first, end), near)
 
-        self.threads.over(grid.size, run, step=step)
+        self.threads.over(self.clipping.size, run, step=step)
 
     def cell_totals(self, column: int, counted: Bools | None = None) -> Floats:
         """Return one of the totals that ``summing`` names, for each cell of the clipping grid.
@@ -193,7 +187,7 @@ class Overlaps:
         def add(part: OutputRange, blocks: list[Block]) -> None:
             totals[part.first : part.end] = _totals_of(part, blocks, marks)[:, column]
 
-        self._over_cells(self.clipping, add, "Adding up overlaps")
+        self._over_cells(add, "Adding up overlaps")
         return totals
 
     def _source_arrays(self) -> SourceArrays:
@@ -207,7 +201,7 @@ class Overlaps:
                 summing.find_factors(self.source.planes, part.first, totals, own)
 
             if self.pulls:
-                self._over_cells(self.source, find, "Sharing out the source")
+                self._over_cells(find, "Sharing out the source")
             self._factors = factors
         return SourceArrays(self._mass_g, self._dose_gy, self._factors)
 
@@ -251,7 +245,15 @@ class Overlaps:
                 summing.add_to_targets(block, part, source, out, True)
             summing.bound_doses(part, out)
 
-        self._over_cells(self.target, add_up, "Adding up the dose")
+        def add_own_voxels(block: Block) -> None:
+            first, last = block.voxels[[0, -1]].tolist()
+            add_up(OutputRange(self.clipping.planes.cells, first, last + 1), [block])
+
+        step = "Adding up the dose"
+        if self.pulls:  # a block has target voxels of its own, and stays in the processor's cache
+            list(self.threads.each(add_own_voxels, self.blocks, step))
+        else:
+            self._over_cells(add_up, step)
         return estimate
 
     def refine(
@@ -287,12 +289,12 @@ class Overlaps:
                 summing.share_indicators(block, self.source.planes, part, source, weights)
 
         def clip_again(block: Block) -> int:
-            _, _, sub_boxes = self._clip(block, weights, int(np.diff(block.starts).max()))
-            return sub_boxes
+            work = self.threads.workspace(int(np.diff(block.starts).max()))
+            return refine_voxels(work, self.motion, *self._planes, block, weights)
 
         if self.pulls:
             step_of_sharing = "Choosing what to refine"
-            self._over_cells(self.source, partial(share, self._source_arrays()), step_of_sharing)
+            self._over_cells(partial(share, self._source_arrays()), step_of_sharing)
         self.drop_factors()  # the overlaps that they come from are about to change
         for done, sub_boxes in enumerate(self.threads.each(clip_again, self.blocks), 1):
             self.sub_boxes += sub_boxes

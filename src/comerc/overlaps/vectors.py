@@ -1,52 +1,24 @@
 """Arithmetic on vectors of three numbers, for compiled code. Nothing here allocates memory."""
 
-import numpy as np
-
+from comerc.overlaps.lanes import Lanes, lanes
 from comerc.overlaps.workspace import Vector, inlined
 from comerc_frozen.stable import Floats
 
 
 @inlined
-def at(index: int) -> np.uint64:
-    """Return an index as an unsigned number, which Numba need not test for being negative."""
-    return np.uint64(index)
+def column(matrix: Floats, k: int) -> Lanes:
+    """Return one column of a matrix that has three rows."""
+    return lanes(matrix[0, k], matrix[1, k], matrix[2, k])
 
 
 @inlined
-def lesser(a: float, b: float) -> float:
-    """Return min(a, b) by one instruction. Neither may be NaN."""
-    return a if a < b else b
-
-
-@inlined
-def greater(a: float, b: float) -> float:
-    """Return max(a, b) by one instruction. Neither may be NaN."""
-    return a if a > b else b
-
-
-@inlined
-def minus(a: Vector, b: Vector) -> Vector:
-    """Return a - b."""
-    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
-
-
-@inlined
-def mix(a: Vector, b: Vector, share: float) -> Vector:
+def mix(a: Lanes, b: Lanes, share: float) -> Lanes:
     """Return the point at this share of the way from a to b. It is exactly a if b equals a."""
-    return a[0] + share * (b[0] - a[0]), a[1] + share * (b[1] - a[1]), a[2] + share * (b[2] - a[2])
+    return a + share * (b - a)
 
 
 @inlined
-def widen(low: Vector, high: Vector, point: Vector) -> tuple[Vector, Vector]:
-    """Return the least box that holds the box from ``low`` to ``high`` and the point."""
-    return (
-        (lesser(low[0], point[0]), lesser(low[1], point[1]), lesser(low[2], point[2])),
-        (greater(high[0], point[0]), greater(high[1], point[1]), greater(high[2], point[2])),
-    )
-
-
-@inlined
-def triple_product(a: Vector, b: Vector, c: Vector) -> float:
+def triple_product(a: Vector | Lanes, b: Vector | Lanes, c: Vector | Lanes) -> float:
     """Return the determinant of the matrix that has these rows, or these columns."""
     return (
         a[0] * (b[1] * c[2] - b[2] * c[1])

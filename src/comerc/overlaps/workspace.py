@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.compiling import Compiler
+from comerc.overlaps.lanes import WIDTH
 from comerc_frozen.stable import Floats, Ints
 
 # No operation is fused or reordered, so every processor gives the same bits.
@@ -79,7 +80,6 @@ class Workspace(Protocol):
     node_linear: Floats
     node_box: Floats  # (3, 2): the box around those, less the allowance for rounding
     node_cells: Ints  # (3, 2): the first and last cell under that box; cell -1 is before node 0
-    gradient_mm: Floats  # the linear fit to the displacement: mm per node, along each node axis
 
     # What a chain knows of the sub-box.
     orientation: int  # the sign of the Jacobian determinant throughout, or 0 if it is not sure
@@ -115,7 +115,7 @@ class Workspace(Protocol):
     bands: Floats  # (3, cells): b of Lemmas 7 and 9, as a fraction for a push and in mm3 for a pull
 
     # Clipping.
-    polygons_mm: Floats  # (rows, corners, 3), measured from c. ``clipping`` names the rows
+    polygons_mm: Floats  # a corner in each row, measured from c. ``clipping`` names the rows
     axis_shares: Floats  # (3, cells): the share of a separable solid between each two planes
     areas_mm2: Floats  # twice the integral of n_x dA over the polygons in each cell
     moments_mm3: Floats  # six times the integral of x n_x dA
@@ -144,7 +144,7 @@ def new_workspace(cells: int = 1) -> Workspace:
     per_cell = ("areas_mm2", "moments_mm3", "volumes", "lengths_mm", "squares_mm2")
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("centre_mm", "residual_mm", "node_centre", "paired", "last_cell"), (3,)),
-        **dict.fromkeys(("linear_mm", "residual_slope_mm", "node_linear", "gradient_mm"), (3, 3)),
+        **dict.fromkeys(("linear_mm", "residual_slope_mm", "node_linear"), (3, 3)),
         **dict.fromkeys(("node_box", "node_cells", "cell_range", "voxel_cell_range"), (3, 2)),
         **dict.fromkeys(("orientation", "sliver_share", "steepness"), ()),
         **dict.fromkeys(("odd_residual_mm", "member_centre", "part_cell"), (3,)),
@@ -158,7 +158,7 @@ def new_workspace(cells: int = 1) -> Workspace:
         "stored_boxes": (STORED_PARTS + 1, 3, 2),
         "second_derivatives_mm": (3, 3, 3),
         "face_mm": (MAX_DIVISIONS + 1, MAX_DIVISIONS + 1, 3),
-        "polygons_mm": (10, MAX_CORNERS, 3),
+        "polygons_mm": (10 * MAX_CORNERS, WIDTH),
         "stack_mm": (boxes, 3, 2),
         "depths": (boxes,),
         **dict.fromkeys(("planes_mm", "spans", "face_counts", "bands", "axis_shares"), (3, along)),

@@ -12,7 +12,8 @@ from comerc.methods.outcome import FLOAT32_STEP, WIDER, written_bound_gy
 from comerc.overlaps import summing
 from comerc.overlaps.refinement import refine_until, work_limit
 from comerc.overlaps.transport import DoseEstimate, Overlaps
-from comerc_frozen.endpoints import Standard, as_standard
+from comerc.space.boxes import bounding_box, part_of
+from comerc_frozen.endpoints import EmptyMaskError, Standard, as_standard, eligible_cells
 from comerc_frozen.grid import Grid
 from comerc_frozen.settings import PerEndpoint, Settings
 from comerc_frozen.stable import Bools, Document, Floats, exact_sum, ordered_sum
@@ -58,12 +59,13 @@ class _RefinementGoals:
             _aim_gy(tolerance_gy, overlaps.highest_gy) for tolerance_gy in tolerances_gy
         )
         self._goals_gy = np.full(1, self._aims_gy.max_abs)  # one for all, until some are lowered
+        self._counted = self._inside  # the voxels that may be eligible in the latest round
         self.latest: BoundedDose | None = None  # that of the latest round, if it was computed
 
     def of_round(self, overlaps: Overlaps, estimate: DoseEstimate) -> Floats:
         """Return each voxel's goal in Gy. It is infinite for a voxel that needs no refinement."""
         self.latest = None
-        counted = self._may_be_eligible(estimate)
+        counted = self._counted = self._may_be_eligible(estimate)
         if min(self._aims_gy) <= 0:  # writing the dose alone would be past a tolerance
             return np.full(counted.size, np.inf)
         # An RMS cannot exceed the largest bound, so it need not be found while that is small.
@@ -76,31 +78,31 @@ class _RefinementGoals:
         return np.where(counted, self._goals_gy, np.inf)
 
     def bounded(self, estimate: DoseEstimate) -> BoundedDose:
-        """Return the estimate on the target's own grid, with its four bounds."""
+        """Return the latest round's estimate on the target's own grid, with its four bounds."""
         sums = estimate.sums[:, summing.MASS : summing.ENERGY + 1].T
         field = Field(
             self._target.crop(sums),
             np.array([exact_sum(quantity[~self._inside]) for quantity in sums]),
         )
-        standard = as_standard(field, self._grid, self._settings)
-        bound_gy = self._target.crop(estimate.bound_gy)
-        written_gy = written_bound_gy(bound_gy, field.dose_gy)
+        standard = _standard_of(field, self._grid, self._settings)
         rmse_masks = {
             "global_rmse": standard.eligible,
             "high_gradient_rmse": standard.high_gradient,
             "density_gradient_rmse": standard.density_gradient,
         }
-        rmses_gy = {
-            endpoint: _rms(written_gy[mask], field.mass_g[mask])
-            for endpoint, mask in rmse_masks.items()
-        }
-        counted = self._target.crop(self._may_be_eligible(estimate))
-        largest_with_mass_gy = written_gy.max(where=field.mass_g > 0, initial=0.0)
+        written_gy = written_bound_gy(estimate.bound_gy, estimate.dose_gy)
+        rmses_gy = {}
+        for endpoint, mask in rmse_masks.items():
+            voxels = np.flatnonzero(self._target.pad(mask))
+            rmses_gy[endpoint] = _rms(written_gy[voxels], sums[summing.MASS][voxels])
+        has_mass = self._inside & (sums[summing.MASS] > 0)
+        largest_with_mass_gy = written_gy.max(where=has_mass, initial=0.0)
+        counted = self._target.crop(self._counted)
         return BoundedDose(
             standard=standard,
-            bound_gy=bound_gy,
+            bound_gy=self._target.crop(estimate.bound_gy),
             masks=rmse_masks | {"max_abs": counted},
-            bounds_gy=PerEndpoint(**rmses_gy, max_abs=float(written_gy[counted].max())),
+            bounds_gy=PerEndpoint(**rmses_gy, max_abs=float(written_gy[self._counted].max())),
             document={
                 "may_be_eligible_voxels": int(np.count_nonzero(counted)),
                 "largest_bound_with_mass_gy": float(largest_with_mass_gy),
@@ -126,6 +128,29 @@ class _RefinementGoals:
                 cap_gy = _cap_for_rms(bounds_gy, mass_g, aim_gy)
                 caps_gy = np.where(self._target.pad(mask), cap_gy, np.inf)
                 self._goals_gy = np.minimum(self._goals_gy, caps_gy)
+
+
+def _standard_of(field: Field, grid: Grid, settings: Settings) -> Standard:
+    """Return what ``as_standard`` does, but take gradients only around the eligible voxels."""
+    eligible = eligible_cells(field, settings).reshape(grid.shape)
+    if not eligible.any():
+        raise EmptyMaskError("eligible")
+    box = bounding_box(eligible, margin=1)
+    in_box = field.inside.reshape(-1, *grid.shape)[:, *box].reshape(len(field.inside), -1)
+    standard = as_standard(Field(in_box, field.outside), part_of(grid, box), settings)
+
+    def on_grid(mask: Bools) -> Bools:
+        whole = np.zeros_like(eligible)
+        whole[box] = mask.reshape(whole[box].shape)
+        return whole.ravel()
+
+    return replace(
+        standard,
+        field=field,
+        eligible=eligible.ravel(),
+        high_gradient=on_grid(standard.high_gradient),
+        density_gradient=on_grid(standard.density_gradient),
+    )
 
 
 def _aim_gy(tolerance_gy: float, highest_gy: float) -> float:

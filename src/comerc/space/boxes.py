@@ -1,0 +1,34 @@
+"""Boxes of voxels in a grid, each given as a slice along every axis."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from comerc_frozen.grid import Axis, Grid
+from comerc_frozen.stable import Bools
+
+Box: TypeAlias = tuple[slice, ...]
+
+
+def bounding_box(marked: Bools, margin: int = 0) -> Box:
+    """Return the smallest box that holds every marked voxel. It is empty if none is marked.
+
+    It is widened by ``margin`` voxels on each side, as far as the image goes.
+    """
+    box = []
+    for axis, size in enumerate(marked.shape):
+        others = tuple(other for other in range(3) if other != axis)
+        indices = np.flatnonzero(marked.any(axis=others)).tolist()
+        if not indices:
+            return (slice(0, 0),) * 3
+        box.append(slice(max(indices[0] - margin, 0), min(indices[-1] + 1 + margin, size)))
+    return tuple(box)
+
+
+def part_of(grid: Grid, box: Box) -> Grid:
+    """Return the grid of a box's voxels. The box must hold at least one."""
+    x, y, z = (
+        Axis(axis.edges_mm[cells.start : cells.stop + 1], axis.step_mm)
+        for axis, cells in zip(grid.axes, box, strict=True)
+    )
+    return Grid((x, y, z))
