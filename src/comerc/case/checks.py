@@ -7,6 +7,7 @@ refused. A deformation that cannot be trusted is a reason to abstain. Anything l
 import math
 import os
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class SourceVoxels:
     density_g_cm3: Floats
     mass_g: Floats
 
-    @property
+    @cached_property
     def tissue(self) -> Bools:
         """The voxels that are not air. In a very light phantom, the threshold is scaled down."""
         return self.density_g_cm3 >= TISSUE_G_CM3 * min(1.0, float(self.density_g_cm3.max()))

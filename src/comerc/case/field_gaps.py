@@ -31,6 +31,8 @@ def with_gaps_filled(name: str, field: DisplacementField) -> tuple[DisplacementF
         padding = [(0, 1) if nodes == 1 else (0, 0) for nodes in values_mm.shape]
         values_mm = np.pad(values_mm, padding, mode="edge")
     undefined = np.zeros(values_mm.shape[1:], dtype=np.bool_)
+    if values_mm.min() > -MAX_DISPLACEMENT_MM and values_mm.max() < MAX_DISPLACEMENT_MM:
+        return replace(field, displacement_mm=values_mm), undefined
     for component_mm in values_mm:
         undefined |= ~(np.abs(component_mm) < MAX_DISPLACEMENT_MM)
     if undefined.all():
@@ -39,12 +41,10 @@ def with_gaps_filled(name: str, field: DisplacementField) -> tuple[DisplacementF
             "{file}: the field is undefined (NaN) everywhere. Register again.",
             file=name,
         )
-    if undefined.any():
-        from scipy.ndimage import distance_transform_edt
+    from scipy.ndimage import distance_transform_edt
 
-        i, j, k = distance_transform_edt(undefined, return_distances=False, return_indices=True)
-        values_mm = np.ascontiguousarray(values_mm[:, i, j, k])
-    return replace(field, displacement_mm=values_mm), undefined
+    i, j, k = distance_transform_edt(undefined, return_distances=False, return_indices=True)
+    return replace(field, displacement_mm=np.ascontiguousarray(values_mm[:, i, j, k])), undefined
 
 
 def chain_with_gaps_filled(name: str, chain: TransformChain) -> TransformChain:

@@ -23,6 +23,7 @@ from comerc.registration_check.sampling import Singles, bin_means
 from comerc.registration_check.verdict import BEYOND_VIEW, not_checked, verdict
 from comerc.space.chains import TransformChain
 from comerc.space.structures import namesakes
+from comerc.space.volume import Volume
 
 MIN_RANGE_HU = 500  # of an image that is tried as a CT although nothing says that it is one
 MIN_MATCHED_WITH_PADDING = 0.8  # of the blocks with strong contrast
@@ -97,17 +98,21 @@ def _obstacle(inputs: Inputs) -> Diagnostic | None:
         return Diagnostic.of("no_source_ct", "the dose's CT was not given with {option.ct}")
     if target is None:
         return Diagnostic.of("no_target_ct", "the target's CT was not given with {option.target}")
-    sample = target.values[..., ::4, ::4, ::2]
-    sample = sample[np.isfinite(sample)].astype(np.float64)
     could_be_ct = (
         target.values.ndim == 3
         and target.modality in ("CT", None)
         and target.provenance.sha256 != inputs.dose.provenance.sha256
-        and (target.modality == "CT" or (sample.size and np.ptp(sample) >= MIN_RANGE_HU))
+        and (target.modality == "CT" or _has_range_of_ct(target))
     )
     if not could_be_ct:
         return Diagnostic.of("target_is_no_ct", "{option.target} is not a CT, or shows no anatomy")
     return None
+
+
+def _has_range_of_ct(image: Volume) -> bool:
+    sample = image.values[::4, ::4, ::2]
+    sample = sample[np.isfinite(sample)].astype(np.float64)
+    return bool(sample.size and np.ptp(sample) >= MIN_RANGE_HU)
 
 
 def _shows_anatomy(overlay: Overlay) -> bool:

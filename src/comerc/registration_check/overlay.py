@@ -10,7 +10,7 @@ from comerc.registration_check.matching import BLOCK, SEARCH
 from comerc.registration_check.sampling import Singles, binned_scan, doubled
 from comerc.registration_check.two_way import TwoWayMotion
 from comerc.space.displacement import apply_affine
-from comerc.space.geometry import Geometry, grid_ends_mm
+from comerc.space.geometry import Geometry, blocks, grid_ends_mm
 from comerc.space.volume import Volume
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats
@@ -80,19 +80,23 @@ def overlay_of(case: RemapCase, source: Volume, target: Volume) -> Overlay | Non
     step_mm = float(fine.spacing_mm[0])
 
     # The deformation is evaluated on the coarse lattice alone, which takes an eighth of the time.
-    coarse_lps_mm = apply_affine(coarse.to_lps, _centres_mm(coarse).reshape(3, -1).astype(float))
-    source_mm = source.geometry.to_grid_mm(motion.to_source(coarse_lps_mm))
-    pulled_mm = source_mm.astype(np.float32).reshape(3, *coarse.grid.shape)
+    pulled_mm: Singles = np.empty((3, coarse.grid.size), dtype=np.float32)
+    coarse_mm = np.reshape(np.meshgrid(*_centres_mm(coarse), indexing="ij"), (3, -1))
+    for cells in blocks(coarse.grid.size):
+        cells_lps_mm = apply_affine(coarse.to_lps, coarse_mm[:, cells].astype(float))
+        pulled_mm[:, cells] = source.geometry.to_grid_mm(motion.to_source(cells_lps_mm))
+    pulled_mm = pulled_mm.reshape(3, *coarse.grid.shape)
     carried = _sampled(source, doubled(pulled_mm), step_mm)
-    fixed = _sampled(target, _centres_mm(fine), step_mm)
-    if carried is None or fixed is None:
+    binned_target = binned_scan(target, _centres_mm(fine), step_mm)
+    if carried is None or binned_target is None:
         return None
+    fixed = binned_target.on_lattice(_centres_mm(fine))
     carried_hu = carried[0] if case.inputs.curve else 1000 * (carried[0] - 1)  # from g/cm3
     handedness = np.linalg.det(source.geometry.rotation @ target.geometry.rotation)
     return Overlay(
         geometry=fine,
-        target_hu=fixed[0].clip(*HU_RANGE),
-        carried_hu=carried_hu.clip(*HU_RANGE),
+        target_hu=fixed[0].clip(*HU_RANGE, out=fixed[0]),
+        carried_hu=carried_hu.clip(*HU_RANGE, out=carried_hu),
         target_padding=fixed[1],
         carried_padding=carried[1],
         coarse_geometry=coarse,
@@ -143,9 +147,8 @@ def _lattices(
     return fine, coarse
 
 
-def _centres_mm(lattice: Geometry) -> Singles:
-    centres_mm = [axis.centres_mm.astype(np.float32) for axis in lattice.grid.axes]
-    return np.stack(np.meshgrid(*centres_mm, indexing="ij", copy=False))
+def _centres_mm(lattice: Geometry) -> list[Singles]:
+    return [axis.centres_mm.astype(np.float32) for axis in lattice.grid.axes]
 
 
 def _sampled(scan: Volume, positions_mm: Singles, step_mm: float) -> tuple[Singles, Bools] | None:

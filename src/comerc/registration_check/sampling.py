@@ -1,6 +1,6 @@
 """Sample a CT on the check's lattice, and tell where it holds no measurement."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,6 +13,7 @@ from comerc_frozen.stable import Bools, Floats
 Singles: TypeAlias = NDArray[np.float32]
 
 _CHUNK_POINTS = 1 << 15  # temporary arrays of this size stay in the processor's cache
+_SLAB_BINS = 8  # and so do slabs of this thickness
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,10 +50,7 @@ class BinnedScan:
         flat_mm = positions_mm.reshape(3, -1)
         values = np.empty(flat_mm.shape[1], dtype=np.float32)
         padded = np.empty(flat_mm.shape[1], dtype=np.bool_)
-        cell_has_padding = self.padding.copy()  # of the cell whose lowest corner is this bin
-        for axis in range(3):
-            along = np.moveaxis(cell_has_padding, axis, 0)
-            along[:-1] |= along[1:]
+        cell_has_padding = self._cell_has_padding()
         for first in range(0, values.size, _CHUNK_POINTS):
             chunk = slice(first, first + _CHUNK_POINTS)
             indices = [self.indices(axis, flat_mm[axis, chunk]) for axis in range(3)]
@@ -60,9 +58,32 @@ class BinnedScan:
             padded[chunk] = cell_has_padding.take(cells)
         return values.reshape(positions_mm.shape[1:]), padded.reshape(positions_mm.shape[1:])
 
+    def on_lattice(self, positions_mm: Sequence[Singles]) -> tuple[Singles, Bools]:
+        """Return what ``at`` does for every combination of these positions along each axis."""
+        values = self.values
+        padded = self._cell_has_padding()
+        for axis in (2, 1, 0):
+            index = self.indices(axis, positions_mm[axis])
+            lower, fractions = _cells_along(index, values.shape[axis])
+            low = values.take(lower, axis)
+            values = values.take(lower + 1, axis)
+            values -= low
+            values *= fractions.reshape([-1] + [1] * (2 - axis))
+            values += low
+            padded = padded.take(lower, axis)
+        return values, padded
 
-def binned_scan(scan: Volume, positions_mm: Singles, step_mm: float) -> BinnedScan | None:
-    """Return the window of a scan around positions (3, ...) in its own frame, in bins of a size.
+    def _cell_has_padding(self) -> Bools:
+        """Return whether there is padding in the cell whose lowest corner is each bin."""
+        has_padding = self.padding.copy()
+        for axis in range(3):
+            along = np.moveaxis(has_padding, axis, 0)
+            along[:-1] |= along[1:]
+        return has_padding
+
+
+def binned_scan(scan: Volume, positions_mm: Iterable[Singles], step_mm: float) -> BinnedScan | None:
+    """Return the window of a scan around positions on its own three axes, in bins of a size.
 
     Return None if the window has fewer than two bins along some axis.
     """
@@ -88,14 +109,22 @@ def binned_scan(scan: Volume, positions_mm: Singles, step_mm: float) -> BinnedSc
 
 def bin_means(values: NDArray[Any], factors: list[int]) -> Singles:
     """Return the means of bins of this many voxels along each axis, whose length they divide."""
-    for axis in np.argsort(np.abs(values.strides))[::-1].tolist():  # in the order of memory
-        along = np.moveaxis(values, axis, 0)
-        if factors[axis] > 1:
-            sums = along[:: factors[axis]].astype(np.float32)
-            for offset in range(1, factors[axis]):
-                sums += along[offset :: factors[axis]]
-            values = np.moveaxis(sums, 0, axis)
-    return np.asarray(np.divide(values, np.prod(factors), dtype=np.float32, order="C"))
+    axes = np.argsort(np.abs(values.strides))[::-1]  # in the order of memory
+    means = np.empty(np.floor_divide(values.shape, factors), dtype=np.float32)
+    planes_of_bins = means.transpose(axes)
+    slowest = factors[axes[0]]
+    for first in range(0, len(planes_of_bins), _SLAB_BINS):
+        sums = values.transpose(axes)[first * slowest : (first + _SLAB_BINS) * slowest]
+        for place, axis in enumerate(axes):
+            if factors[axis] > 1:
+                along = np.moveaxis(sums, place, 0)
+                sums = along[:: factors[axis]].astype(np.float32)
+                for offset in range(1, factors[axis]):
+                    sums += along[offset :: factors[axis]]
+                sums = np.moveaxis(sums, 0, place)
+        slab = planes_of_bins[first : first + _SLAB_BINS]
+        slab[...] = np.divide(sums, np.prod(factors), dtype=np.float32)
+    return means
 
 
 def doubled(values: Singles) -> Singles:
@@ -132,6 +161,12 @@ def _padding(scan: Volume, binned: Singles) -> Bools:
     return padding
 
 
+def _cells_along(index: NDArray[Any], size: int) -> tuple[NDArray[np.intp], NDArray[Any]]:
+    """Return the lower of the two voxels around each continuous index, and the way to the upper."""
+    lower = np.fmin(np.floor(index), size - 2)  # NaN stays only in the fraction
+    return lower.astype(np.intp), index - lower
+
+
 def trilinear(
     images: NDArray[Any], indices: Sequence[NDArray[Any]]
 ) -> tuple[list[NDArray[Any]], NDArray[np.intp]]:
@@ -144,15 +179,18 @@ def trilinear(
     cells = np.zeros(indices[0].shape, dtype=np.intp)
     fractions = []
     for index, size, stride in zip(indices, images.shape[1:], strides, strict=True):
-        lower = np.fmin(np.floor(index), size - 2)  # NaN stays only in the fraction
-        fractions.append(index - lower)
-        cells += lower.astype(np.intp) * stride
+        lower, fraction = _cells_along(index, size)
+        fractions.append(fraction)
+        cells += lower * stride
 
     def interpolated(flat: NDArray[Any], axis: int) -> NDArray[Any]:
         if axis == 3:
             return flat.take(cells)
         low = interpolated(flat, axis + 1)
         high = interpolated(flat[strides[axis] :], axis + 1)
-        return np.asarray(low + fractions[axis] * (high - low))
+        high -= low
+        high *= fractions[axis]
+        high += low
+        return high
 
     return [interpolated(image.ravel(), 0) for image in images], cells

@@ -13,7 +13,7 @@ from itertools import permutations
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from comerc.diagnostics import Diagnostic
 from comerc.errors import refusal
@@ -66,6 +66,18 @@ def blocks(count: int) -> Iterator[Ints]:
     """Yield the indices below ``count`` in blocks, so that temporary arrays stay small."""
     for first in range(0, count, BLOCK_CELLS):
         yield np.arange(first, min(first + BLOCK_CELLS, count))
+
+
+def in_c_order(values: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
+    """Return a C-contiguous copy of an array [..., x, y, z], or of one in a file's order.
+
+    Between those two orders, x and z change places. Doing that for one y at a time keeps the work
+    in the processor's cache.
+    """
+    ordered = np.empty(values.shape, dtype)
+    for y in range(values.shape[-2]):
+        ordered[..., y, :] = values[..., y, :]
+    return ordered
 
 
 def grid_ends_mm(grid: Grid) -> Floats:

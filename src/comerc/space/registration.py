@@ -12,7 +12,7 @@ from comerc.diagnostics import Diagnostic
 from comerc.errors import refusal
 from comerc.space.chains import TransformChain
 from comerc.space.displacement import DisplacementField, apply_affine, between
-from comerc.space.geometry import Geometry, inverse
+from comerc.space.geometry import Geometry, in_c_order, inverse
 from comerc.space.volume import Provenance, Volume
 from comerc_frozen.counting import Deformation
 from comerc_frozen.deformations import Affine, Chain
@@ -150,7 +150,7 @@ def field_on(geometry: Geometry, displacement_lps_mm: NDArray[Any]) -> Displacem
     return DisplacementField(
         base=np.eye(4),
         to_node=inverse(geometry.index_to_lps),
-        displacement_mm=np.array(displacement_lps_mm, dtype=np.float64, order="C"),
+        displacement_mm=in_c_order(displacement_lps_mm, np.float64),
     )
 
 
