@@ -104,13 +104,13 @@ def command(
     from comerc.batch.workers import Execution, Listeners
     from comerc.cli.remap_summary import verdict_lines
     from comerc.cli.structure_table import structure_lines
-    from comerc.remapping.outputs import PlannedResult, check_destination, holds_abstention
+    from comerc.remapping.outputs import PlannedResult, check_folder, holds_abstention
     from comerc.remapping.product import approximations_of, warnings_of
     from comerc.remapping.reservation import reserved
 
     click.get_current_context().with_resource(reserved(out))
     overwrite = overwrite or holds_abstention(out)
-    check_destination(out, overwrite=overwrite)
+    check_folder(out, overwrite=overwrite)
     saving = {"file_format": file_format, "overwrite": overwrite, "report": not no_report}
 
     work = settings.pop("work") or out / CHECKPOINTS

@@ -97,14 +97,14 @@ def command(
     from comerc.formats.images import native_messages_hidden
     from comerc.methods.outcome import RunSettings
     from comerc.remapping.api import run_remap
-    from comerc.remapping.outputs import check_destination
+    from comerc.remapping.outputs import check_folder
     from comerc.remapping.product import approximations_of, warnings_of
     from comerc.remapping.reservation import reserved
 
     options = Options(**case_options | structure_set_options(case_options["structures"]))
     saving = {"file_format": file_format, "overwrite": overwrite, "report": not no_report}
     click.get_current_context().with_resource(reserved(out))
-    check_destination(out, overwrite=overwrite)
+    check_folder(out, overwrite=overwrite)
     try:
         with progress() as on_progress:
             observer = TerminalObserver(

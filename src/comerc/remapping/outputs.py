@@ -13,6 +13,7 @@ from comerc.formats.images import EXTENSIONS
 from comerc.remapping import ownership
 from comerc.remapping.ownership import CERTIFICATE, REPORT
 from comerc.remapping.reservation import reserved
+from comerc_frozen.stable import Document
 
 __all__ = [
     "CERTIFICATE",
@@ -20,7 +21,7 @@ __all__ = [
     "REPORT",
     "STEMS",
     "PlannedResult",
-    "check_destination",
+    "check_folder",
     "holds_abstention",
     "image_name",
     "publish",
@@ -55,7 +56,7 @@ class PlannedResult:
         names += [*self.tables, CERTIFICATE]
         if report:
             names.append(REPORT)
-        check_destination(out, overwrite=overwrite, inputs=self.inputs, names=names)
+        _check_names(out, names, overwrite=overwrite, inputs=self.inputs)
 
 
 def image_name(stem: str, file_format: str) -> str:
@@ -71,23 +72,40 @@ def holds_abstention(out: Path) -> bool:
     return earlier.get("format") == ownership.SUM_FORMAT and earlier.get("action") == "abstain"
 
 
-def check_destination(
-    out: Path,
-    *,
-    overwrite: bool,
-    inputs: Iterable[Path] = (),
-    names: Iterable[str] = (CERTIFICATE,),
+def check_folder(out: Path, *, overwrite: bool) -> Document | None:
+    """Check that a folder can take some result, and return the certificate of the one it holds.
+
+    This is quick, since no file is hashed.
+
+    Raises:
+        InputError: The folder cannot be written, or a file of the user's has the certificate's
+            name, or the folder holds a result and ``overwrite`` is not set.
+    """
+    require_writable_folder(out, "out")
+    certificate = ownership.read_certificate(out)
+    if certificate is None and os.path.lexists(out / CERTIFICATE):
+        raise _users_file(out / CERTIFICATE, was_listed=False)
+    if certificate and not overwrite:
+        raise refusal(
+            "result_in_the_way",
+            "{file}: it already holds a result, which was left as it is. Give another "
+            "{option.out}, or {option.overwrite} to replace it.",
+            file=out,
+        )
+    return certificate
+
+
+def _check_names(
+    out: Path, names: Iterable[str], *, overwrite: bool, inputs: Iterable[Path]
 ) -> list[str]:
     """Check that files with these names can be written in a folder without losing another.
 
     Return the names of the files of the earlier result there, which the new one would remove.
 
     Raises:
-        InputError: The folder cannot be written, or an input or a file of the user's is in the
-            way, or the folder holds a result and ``overwrite`` is not set.
+        InputError: ``check_folder`` refuses, or an input or a file of the user's is in the way.
     """
-    require_writable_folder(out, "out")
-    certificate = ownership.read_certificate(out)
+    certificate = check_folder(out, overwrite=overwrite)
     earlier = ownership.result_files(out, certificate) if certificate else []
     in_the_way = [name for name in names if name not in earlier and os.path.lexists(out / name)]
     sources = {os.path.realpath(path) for path in inputs}
@@ -101,13 +119,6 @@ def check_destination(
     if in_the_way:
         was_listed = certificate is not None and in_the_way[0] in certificate["outputs"]
         raise _users_file(out / in_the_way[0], was_listed=was_listed)
-    if earlier and not overwrite:
-        raise refusal(
-            "result_in_the_way",
-            "{file}: it already holds a result, which was left as it is. Give another "
-            "{option.out}, or {option.overwrite} to replace it.",
-            file=out,
-        )
     return earlier
 
 
@@ -126,8 +137,8 @@ def publish(
             staging = _new_staging_folder(out)
             for name, content in files.items():
                 write_atomically(staging / name, content)
-            # The caller has checked, but the user may since have put a file in the way.
-            earlier = check_destination(out, overwrite=overwrite, inputs=inputs, names=files)
+            # This comes last, since the user may put a file in the way at any time.
+            earlier = _check_names(out, files, overwrite=overwrite, inputs=inputs)
             for name in sorted(earlier, key=_order_of_arrival, reverse=True):
                 if name != CERTIFICATE:
                     (out / name).unlink(missing_ok=True)

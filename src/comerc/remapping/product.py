@@ -4,7 +4,7 @@ import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -181,18 +181,11 @@ class Product(ABC):
             arguments.checked_choice("format", file_format, get_args(FileFormat))
         report = arguments.checked_flag("report", report)
         overwrite = self._may_replace(folder, arguments.checked_flag("overwrite", overwrite))
+        outputs.check_folder(folder, overwrite=overwrite)
         origin = self._origin()
         file_format_used = file_format or origin.file_format
         tables = self._tables() if self._images else {}
         tables |= check_files(self._registration_checks())
-        plan = outputs.PlannedResult(
-            inputs=origin.files,
-            file_format=file_format_used,
-            stems=list(self._images),
-            tables=list(tables),
-        )
-        plan.check_destination(folder, file_format=None, overwrite=overwrite, report=report)
-
         document = self.certificate
         files = self._image_files(file_format_used) | tables
         document["warnings"] += worded_all(
@@ -249,9 +242,13 @@ class Product(ABC):
         return rt_dose_bytes(
             dose_gy,
             identity.as_eqd2() if stem == "eqd2" else identity,
-            key=document_sha256(self._certificate),
+            key=self._certificate_sha256,
             description=self._note(stem) or _RT_DOSE_DESCRIPTION,
         )
+
+    @cached_property
+    def _certificate_sha256(self) -> str:
+        return document_sha256(self._certificate)
 
     def _warnings_of_writing(self, file_format: str) -> list[Diagnostic]:
         """Return warnings of what this format cannot say about the dose, or has to make up."""

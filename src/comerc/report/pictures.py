@@ -153,7 +153,8 @@ def resampled(
     """
     if values.ndim == 1:
         values = values.reshape(geometry.grid.shape)
-    if np.array_equal(grid.rotation, geometry.rotation):
+    is_parallel = np.array_equal(grid.rotation, geometry.rotation)
+    if is_parallel:
         at_mm: Sequence[Floats] = np.ix_(*grid.centres_mm)
     else:
         at_mm = list(geometry.to_grid_mm(grid.centres_lps_mm()).reshape(3, *grid.shape))
@@ -162,8 +163,17 @@ def resampled(
         for axis, along_mm, first in zip(geometry.grid.axes, at_mm, first_voxel, strict=True)
     ]
     nearest = [voxel.clip(0, count - 1) for voxel, count in zip(voxels, values.shape, strict=True)]
-    found = values[tuple(nearest)].astype(np.float32, copy=False)
+    found = _taken_along_axes(values, nearest) if is_parallel else values[tuple(nearest)]
+    found = found.astype(np.float32, order="C", copy=False)
     for voxel, clipped in zip(voxels, nearest, strict=True):
         if (is_outside := voxel != clipped).any():
             np.copyto(found, outside, where=is_outside)
     return Picture(grid, found)
+
+
+def _taken_along_axes(values: NDArray[Any], indices: Sequence[Ints]) -> NDArray[Any]:
+    """Return the values at each combination of the indices, going through memory in its order."""
+    axes = np.argsort(np.abs(values.strides))[::-1]
+    slowest, middle, fastest = (indices[axis].ravel() for axis in axes)
+    taken = values.transpose(axes)[slowest[:, None], middle].take(fastest, axis=2)
+    return np.asarray(taken.transpose(np.argsort(axes)))
