@@ -15,7 +15,7 @@ from comerc.case.inputs import Inputs
 from comerc.diagnostics import Diagnostic, Reader, worded_all
 from comerc.errors import refusal
 from comerc.formats.density_curve import DEFAULT_CURVE
-from comerc.space.geometry import Geometry
+from comerc.space.geometry import BLOCK_CELLS, Geometry
 from comerc.space.registration import Motion
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Bools, Document, Floats, ordered_sum
@@ -104,11 +104,11 @@ class SourceVoxels:
 
     def amount(self, cells: Bools) -> Document:
         """Return the number, mass, share of the energy and highest dose of these voxels."""
-        energy_mj = self.mass_g * self.dose_gy
+        energy_mj = ordered_sum(self.mass_g[cells] * self.dose_gy[cells])
         return {
             "voxels": int(np.count_nonzero(cells)),
             "mass_g": ordered_sum(self.mass_g[cells]),
-            "energy_share": _share(energy_mj[cells], energy_mj),
+            "energy_share": _share(energy_mj, self.mass_g, self.dose_gy),
             "max_dose_gy": float(self.dose_gy[cells].max(initial=0.0)),
         }
 
@@ -117,8 +117,15 @@ class SourceVoxels:
         return self.centre_lps_mm(np.where(cells, self.dose_gy, -1.0).argmax())
 
 
-def _share(part: Floats, whole: Floats) -> float:
-    return ordered_sum(part) / (ordered_sum(whole) or 1.0)
+def _share(part: float, weights: Floats, dose_gy: Floats) -> float:
+    """Return a part as a share of the ``ordered_sum`` of the weighted doses."""
+    if not part:
+        return 0.0
+    whole = 0.0
+    for first in range(0, dose_gy.size, BLOCK_CELLS):  # so that no array of their size is made
+        block = slice(first, first + BLOCK_CELLS)
+        whole = ordered_sum(np.append(whole, weights[block] * dose_gy[block]))
+    return part / whole
 
 
 def amount_phrase(amount: Document) -> Diagnostic:
@@ -155,10 +162,11 @@ def check_image_coverage(
         InputError: The image misses nearly all of the dose.
     """
     dose_gy = dose.values.ravel()
-    integral_gy_cm3 = dose_gy * dose.geometry.grid.volumes_cm3()
+    volumes_cm3 = dose.geometry.grid.volumes_cm3()
     lacking = np.flatnonzero(covered_shares <= 0.999)
     missing_shares = 1.0 - covered_shares.ravel()[lacking]
-    share = _share(integral_gy_cm3[lacking] * missing_shares, integral_gy_cm3)
+    missing_gy_cm3 = ordered_sum(dose_gy[lacking] * volumes_cm3[lacking] * missing_shares)
+    share = _share(missing_gy_cm3, volumes_cm3, dose_gy)
     outside = np.zeros(dose_gy.size, dtype=np.bool_)
     outside[lacking] = missing_shares == 1
     highest_gy = float(dose_gy[outside].max(initial=0.0))
@@ -327,8 +335,8 @@ def check_direction(
     """With both anatomies at hand, see whether the opposite motion would match them better."""
     if not (inputs.anatomy and inputs.registration and inputs.target and inputs.target_is_ct):
         return
-    cells = np.flatnonzero(source_voxels.mass_g)
-    cells = cells[:: -(-cells.size // probes)]
+    cells = np.flatnonzero(source_voxels.mass_g != 0)  # several times as quick as with floats
+    cells = cells[:: -(-cells.size // probes)].copy()
     points_mm, curve = source_voxels.geometry.centres_lps_mm(cells), inputs.curve or DEFAULT_CURVE
     moved_mm = motion(points_mm)
     either_way = (moved_mm, 2 * points_mm - moved_mm)

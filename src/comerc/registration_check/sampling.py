@@ -182,15 +182,21 @@ def trilinear(
         lower, fraction = _cells_along(index, size)
         fractions.append(fraction)
         cells += lower * stride
+    return [_interpolated(image.ravel(), cells, strides, fractions) for image in images], cells
 
-    def interpolated(flat: NDArray[Any], axis: int) -> NDArray[Any]:
-        if axis == 3:
-            return flat.take(cells)
-        low = interpolated(flat, axis + 1)
-        high = interpolated(flat[strides[axis] :], axis + 1)
-        high -= low
-        high *= fractions[axis]
-        high += low
-        return high
 
-    return [interpolated(image.ravel(), 0) for image in images], cells
+def _interpolated(
+    flat: NDArray[Any],
+    cells: NDArray[np.intp],
+    strides: Sequence[int],
+    fractions: Sequence[NDArray[Any]],
+) -> NDArray[Any]:
+    """Interpolate a flattened image from these voxels, by a fraction of each stride."""
+    if not strides:
+        return flat.take(cells)
+    low = _interpolated(flat, cells, strides[1:], fractions[1:])
+    values = _interpolated(flat[strides[0] :], cells, strides[1:], fractions[1:])
+    values -= low
+    values *= fractions[0]
+    values += low
+    return values
