@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pydicom import uid
 
-from comerc.case.inputs import read_inputs
+from comerc.case.inputs import read_inputs, read_source
 from comerc.case.options import Options
 from comerc.case.structures import read_target_structures, with_structures
 from comerc.diagnostics import Reader, worded_all
@@ -22,7 +22,7 @@ def inputs_with(**options):
     if "ct" not in options:
         options["uniform_density_g_cm3"] = 1
     given = Options(**{"dose": b.image(10.0), "prescription_gy": 10} | options)
-    inputs = with_structures(read_inputs(given), given)
+    inputs = with_structures(read_inputs(given, read_source(given)), given)
     return replace(inputs, warnings=tuple(worded_all(inputs.warnings, Reader.COMMAND_LINE)))
 
 

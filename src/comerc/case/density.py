@@ -40,11 +40,16 @@ class MeanDensity(NamedTuple):
     rounding_g_cm3: float = 0.0
 
 
+def are_parallel(image: Volume, dose: Geometry, within: float = 1e-15) -> bool:
+    """Return whether the image's axes are those of the dose, to within rounding by default."""
+    return np.allclose(image.geometry.rotation, dose.rotation, rtol=0, atol=within)
+
+
 def exact_mean_density(
     image: Volume, to_g_cm3: ToDensity, dose: Geometry, threads: int = 1
 ) -> MeanDensity:
     """Return the exact means. A voxel of which the image covers less than SLIVER has no density."""
-    if np.allclose(image.geometry.rotation, dose.rotation, rtol=0, atol=1e-15):
+    if are_parallel(image, dose):
         sums, covered = _by_overlap(image, to_g_cm3, dose, ignored_share=0.0, threads=threads)
         return _means(sums, covered, least_share=SLIVER)
     from comerc.overlaps.averaging import integrate_image
@@ -65,7 +70,7 @@ def approximate_mean_density(
     image: Volume, to_g_cm3: ToDensity, dose: Geometry, threads: int = 1
 ) -> MeanDensity:
     """Return the means as the sampled method takes them."""
-    if np.allclose(image.geometry.rotation, dose.rotation, rtol=0, atol=1e-6):
+    if are_parallel(image, dose, within=1e-6):
         sums, covered = _by_overlap(image, to_g_cm3, dose, ignored_share=SLIVER, threads=threads)
     else:
         sums, covered = _by_points(image, to_g_cm3, dose)
@@ -131,8 +136,8 @@ def _by_overlap(
         for k, plane in zip(used, pool.map(weighed_plane, used), strict=True):
             for rank, row in np.argwhere((z.cells == k) & (z.shares > 0)):
                 sums[row] += z.shares[rank, row] * plane
-    covered = np.einsum("i,j,k->ijk", x.covered, y.covered, z.covered)
-    return np.ascontiguousarray(sums.T), covered
+    sums = np.ascontiguousarray(sums.T)
+    return sums, np.einsum("i,j,k->ijk", x.covered, y.covered, z.covered)
 
 
 def _by_points(image: Volume, to_g_cm3: ToDensity, dose: Geometry) -> tuple[Floats, Floats]:

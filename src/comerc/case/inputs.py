@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,14 +90,24 @@ class Inputs:
         return self.source_frame_uid
 
 
-def read_inputs(options: Options, *, is_brachy: bool = False) -> Inputs:
-    """Read and check each input but the structures, and check them against each other.
+class SourceImages(NamedTuple):
+    """The dose and its anatomy, from which the masses follow. ``Inputs`` explains the members."""
+
+    dose: Volume
+    anatomy: Volume | None
+    curve: DensityCurve | None
+    warnings: list[Diagnostic]
+    approximations: list[Diagnostic]
+
+
+def read_source(options: Options, *, is_brachy: bool = False) -> SourceImages:
+    """Read and check the dose and its anatomy.
 
     The options must name plain files: any export has been resolved before. ``is_brachy`` says that
     the dose is one of brachytherapy, which is far above its prescription beside a source.
 
     Raises:
-        InputError: An input cannot be read, or does not belong with the others.
+        InputError: One of them cannot be read, or they do not belong together.
     """
     dose = sources.read_dose(options.dose, options.dose_scale_gy)
     dose, warnings = _checked_dose(dose, options.prescribed_gy, is_brachy)
@@ -110,8 +121,19 @@ def read_inputs(options: Options, *, is_brachy: bool = False) -> Inputs:
     if anatomy:
         remedy = Diagnostic.of("give_own_ct", "Give the CT on which this dose was calculated.")
         _require_one_frame(dose.name, dose.frame_uid, anatomy, remedy)
-    source_uid = _source_frame_uid(dose, anatomy)
+    return SourceImages(dose, anatomy, curve, warnings, approximations)
 
+
+def read_inputs(options: Options, source: SourceImages) -> Inputs:
+    """Read the target and the registration, and return them with the source that they fit.
+
+    Raises:
+        InputError: An input cannot be read, or does not belong with the others.
+    """
+    dose, anatomy, curve = source.dose, source.anatomy, source.curve
+    warnings = list(source.warnings)
+    approximations = list(source.approximations)
+    source_uid = _source_frame_uid(dose, anatomy)
     target = None if options.target is None else read_target(options.target)
     registration = _read_registration(options, _end(anatomy, source_uid), _end(target))
     if registration:

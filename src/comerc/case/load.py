@@ -1,13 +1,15 @@
 """Load one case, and make the checks on it that do not depend on the method."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from comerc.case import approximations, checks
 from comerc.case.checks import CheckResults, SourceVoxels
-from comerc.case.density import approximate_mean_density, exact_mean_density
+from comerc.case.density import approximate_mean_density, are_parallel, exact_mean_density
 from comerc.case.exports import resolve_exports
 from comerc.case.field_gaps import (
     chain_with_gaps_filled,
@@ -15,7 +17,7 @@ from comerc.case.field_gaps import (
     has_hole_in_tissue,
     with_gaps_filled,
 )
-from comerc.case.inputs import Inputs, read_inputs
+from comerc.case.inputs import Inputs, SourceImages, read_inputs, read_source
 from comerc.case.options import Options
 from comerc.case.resampling import resampling_warnings
 from comerc.case.structures import with_structures
@@ -93,13 +95,19 @@ def load_case(options: Options, threads: int = 1) -> RemapCase:
         headers_parsed_once(),
         resolve_exports(options) as resolved,
         inputs_as_stated(options.reads_as_stated),
+        ThreadPoolExecutor(1) as pool,
     ):
-        inputs = read_inputs(resolved.options, is_brachy=resolved.delivery.is_brachy)
+        source = read_source(resolved.options, is_brachy=resolved.delivery.is_brachy)
+        weighed = partial(_source_voxels, resolved.relabelled(source), options, threads)
+        # A tilted image needs Numba, which cannot safely be imported beside the readers.
+        if threads > 1 and source.anatomy and are_parallel(source.anatomy, source.dose.geometry):
+            weighed = partial(pool.submit(weighed).result)
+        inputs = read_inputs(resolved.options, source)
         inputs = resolved.relabelled(with_structures(inputs, resolved.options))
     options = replace(options, prescription_gy=resolved.options.prescription_gy)
-    findings = CheckResults(warnings=[*resolved.warnings, *inputs.warnings])
-    findings.approximations += inputs.approximations
-    source_voxels = _source_voxels(inputs, options, findings, threads)
+    source_voxels, findings = weighed()
+    findings.warnings[:0] = [*resolved.warnings, *inputs.warnings]
+    findings.approximations[:0] = inputs.approximations
 
     case = RemapCase(
         options=options,
@@ -169,15 +177,16 @@ def _with_motion(case: RemapCase, registration: Registration) -> RemapCase:
 
 
 def _source_voxels(
-    inputs: Inputs, options: Options, findings: CheckResults, threads: int
-) -> SourceVoxels:
+    source: SourceImages, options: Options, threads: int
+) -> tuple[SourceVoxels, CheckResults]:
     """Give each dose voxel the mean density of the anatomy within it, and so its mass."""
-    dose = inputs.dose
-    anatomy = inputs.anatomy
+    dose = source.dose
+    anatomy = source.anatomy
+    findings = CheckResults()
     if anatomy is None:
         density_g_cm3 = np.full(dose.values.shape, options.uniform_density_g_cm3, dtype=np.float64)
     else:
-        to_g_cm3 = inputs.curve or (lambda values: values.astype(np.float64))
+        to_g_cm3 = source.curve or (lambda values: values.astype(np.float64))
         if options.reads_as_stated:
             mean = exact_mean_density(anatomy, to_g_cm3, dose.geometry, threads)
         else:
@@ -193,9 +202,12 @@ def _source_voxels(
                 file=anatomy.name,
                 dose=dose.name,
             )
-    return SourceVoxels(
+    mass_g = dose.geometry.volumes_cm3()
+    mass_g *= density_g_cm3.ravel()
+    voxels = SourceVoxels(
         geometry=dose.geometry,
         dose_gy=dose.values.ravel(),
         density_g_cm3=density_g_cm3.ravel(),
-        mass_g=density_g_cm3.ravel() * dose.geometry.volumes_cm3(),
+        mass_g=mass_g,
     )
+    return voxels, findings

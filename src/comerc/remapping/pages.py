@@ -175,6 +175,7 @@ def _target_scene(
         density_g_cm3 = outcome.field.mass_g / job.target.volumes_cm3()
         region = ShownRegion.around_tissue(job.target, density_g_cm3)
         grey = region.grey_of_ct(ct) if ct else region.grey_of_density(density_g_cm3)
+        del density_g_cm3
         places = _result_places(outcome, outcome.field, certificate, region, source.layers[0].top)
     elif ct and maps:
         region = ShownRegion.over(maps.geometry)

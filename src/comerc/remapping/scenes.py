@@ -83,7 +83,8 @@ class ShownRegion:
     def bound_layer(self, bound_gy: Floats, dose_gy: Floats, certificate: Document) -> Layer:
         """Return the bound of the dose as its file holds it, scaled to the certificate's bound."""
         rounding_gy = (certificate["result"] or {}).get("rounding_gy", 0.0)  # of an RT Dose
-        written_gy = written_bound_gy(bound_gy, dose_gy) + (dose_gy > 0) * 1.001 * rounding_gy
+        written_gy = written_bound_gy(bound_gy, dose_gy)
+        np.add(written_gy, 1.001 * rounding_gy, out=written_gy, where=dose_gy > 0)
         top_gy = float(bound_text(certificate["bounds_gy"]["max_abs"], True))
         return self._layer("Bound", LayerKind.ERROR, written_gy, top_gy or 1e-15)
 
