@@ -3,12 +3,14 @@
 import hashlib
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pydicom
 import pytest
 from pydicom import uid
 
+import comerc
 from comerc.case.load import load_case
 from comerc.case.options import Options
 from comerc.formats.density_curve import DEFAULT_CURVE
@@ -79,6 +81,23 @@ def test_each_slice_is_parsed_once(tmp_path, monkeypatch):
     load_case(options)
     unnamed = set(map(str, tmp_path.glob("*.dcm"))) - {str(options.ct), str(options.target)}
     assert sorted(name for name in parsed if name in unnamed) == sorted(unnamed)
+
+
+def test_averaging_the_density_beside_the_readers_changes_nothing(tmp_path):
+    options = Options(**two_series(tmp_path))
+    serial, parallel = (load_case(options, threads) for threads in (1, 2))
+    assert serial.findings == parallel.findings
+    assert serial.source_voxels.mass_g.tobytes() == parallel.source_voxels.mass_g.tobytes()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_missing_target_is_reported_before_a_density_without_mass(tmp_path, threads):
+    far_away = comerc.Image(np.ones((2, 2, 2)), (1, 1, 1), origin_lps_mm=(900, 0, 0))
+    options = Options(dose=b.image(b.ramp), density=far_away, prescription_gy=30)
+    with pytest.raises(comerc.InputError, match=r"misses 100\S* of the dose"):
+        load_case(options, threads)
+    with pytest.raises(comerc.InputError, match="no such file"):
+        load_case(replace(options, target=tmp_path / "gone.mha"), threads)
 
 
 def test_dicom_is_read_without_simpleitk_whose_images_are_recognised_later(tmp_path):

@@ -20,7 +20,7 @@ from comerc.case.options import Options
 from comerc.cli import main
 from comerc.registration_check.measure import check_registration
 from comerc.registration_check.result import RegistrationCheck, RegistrationMaps
-from comerc.registration_check.sampling import binned_scan, doubled
+from comerc.registration_check.sampling import bin_means, binned_scan, doubled
 from comerc.remapping.certificate import SCHEMA_PATH
 
 STEP_MM = 3.0
@@ -247,6 +247,25 @@ def test_sampling_keeps_a_linear_image_on_uneven_slices():
     np.testing.assert_allclose(values, [1, 2, -3] @ points_mm, atol=1e-3)
     ramp = np.indices((3, 3, 3), np.float32).sum(axis=0)
     np.testing.assert_allclose(doubled(ramp), (np.indices((6, 6, 6)) / 2 - 0.25).sum(axis=0))
+
+
+def test_a_lattice_is_sampled_as_its_points_are():
+    scan = load_case(Options(**arguments())).inputs.target
+    along_mm = [
+        np.linspace(axis.edges_mm[0] - 5, axis.edges_mm[-1] + 5, count, dtype=np.float32)
+        for axis, count in zip(scan.geometry.grid.axes, (19, 23, 29), strict=True)
+    ]
+    binned = binned_scan(scan, along_mm, 6.0)
+    binned.padding[3, 4:9] = True
+    expected = binned.at(np.stack(np.meshgrid(*along_mm, indexing="ij")))
+    np.testing.assert_equal(binned.on_lattice(along_mm), expected)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_bins_hold_their_means_in_either_order_of_memory(order):
+    values = np.random.default_rng(2).integers(-1000, 3000, (38, 9, 44)).astype(np.int16, order)
+    expected = values.reshape(19, 2, 3, 3, 11, 4).mean(axis=(1, 3, 5))
+    np.testing.assert_allclose(bin_means(values, [2, 3, 4]), expected, rtol=1e-6)
 
 
 def ball(centre_mm, radius_mm):
