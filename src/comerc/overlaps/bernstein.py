@@ -3,13 +3,15 @@
 The box is cut into one *part* for each cell that it meets. On a part, the displacement lies among
 its Bernstein coefficients, and each of its derivatives lies among their differences.
 
-A part's coefficients are stored in the C order of [component, i, j, k]. ``support`` is their number
-along one axis. It is passed as a constant, so that the compiler unrolls the loops over it.
+A part's coefficients are the rows of a table, in the C order of [i, j, k], with a lane for each
+component. ``support`` is their number along one axis.
 """
 
 import math
 
-from comerc.overlaps.chain import ChainMap, MemberRecord, Weights, coefficient_index
+from comerc.overlaps.chain import ChainMap, MemberRecord, coefficient_index
+from comerc.overlaps.lanes import Lanes, greater_lanes, lanes, lesser_lanes, load, store
+from comerc.overlaps.vectors import column
 from comerc.overlaps.workspace import (
     CENTRE,
     FIT,
@@ -67,46 +69,34 @@ def _choose_part(work: Workspace, member: MemberRecord, axis: int, cell: int) ->
         weights[3, function] = _blossom(powers, b, b, b)
 
 
-@inlined
-def _row(weights: Floats, row: int) -> Weights:
-    return weights[row, 0], weights[row, 1], weights[row, 2], weights[row, 3]
-
-
-@inlined
-def _dot(a: Weights, b: Weights) -> float:
-    return (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3])
-
-
 @helper
 def _convert_axis(weights: Floats, values: Floats, out: Floats, support: int) -> None:
     """Convert the first axis of ``values`` to Bernstein's basis, as the last axis of ``out``."""
-    a, b, c, d = _row(weights, 0), _row(weights, 1), _row(weights, 2), _row(weights, 3)
     if support == 2:
-        for line in range(12):
-            first, second = values[line], values[12 + line]
-            out[2 * line] = a[0] * first + a[1] * second
-            out[2 * line + 1] = b[0] * first + b[1] * second
+        for line in range(4):
+            a, b = load(values, line), load(values, 4 + line)
+            for r in range(2):
+                store(out, 2 * line + r, weights[r, 0] * a + weights[r, 1] * b)
         return
-    for line in range(48):
-        own = (values[line], values[48 + line], values[96 + line], values[144 + line])
-        out[4 * line] = _dot(a, own)
-        out[4 * line + 1] = _dot(b, own)
-        out[4 * line + 2] = _dot(c, own)
-        out[4 * line + 3] = _dot(d, own)
+    for line in range(16):
+        a, b = load(values, line), load(values, 16 + line)
+        c, d = load(values, 32 + line), load(values, 48 + line)
+        for r in range(4):
+            lower = weights[r, 0] * a + weights[r, 1] * b
+            store(out, 4 * line + r, lower + (weights[r, 2] * c + weights[r, 3] * d))
 
 
 @helper
 def _convert_part(work: Workspace, motion: ChainMap, member: MemberRecord, slot: int) -> None:
-    """Write the chosen part's Bernstein coefficients to a row of ``bernstein_mm``."""
+    """Write the chosen part's Bernstein coefficients to a table of ``bernstein_mm``."""
     support = member.support
-    cell = work.part_cell
+    cell, given = work.part_cell, motion.coefficients_mm
     stored, spare = work.bernstein_mm[slot], work.converting_mm
     for i in range(support):
         for j in range(support):
             start = coefficient_index(member, cell[0] + i, cell[1] + j, cell[2])
-            line = (i * support + j) * 3 * support
-            for index in range(3 * support):
-                spare[line + index] = motion.coefficients_mm[start + index]
+            for k in range(support):
+                store(spare, (i * support + j) * support + k, load(given, start + k))
     _convert_axis(work.part_weights[0], spare, stored, support)
     _convert_axis(work.part_weights[1], stored, spare, support)
     _convert_axis(work.part_weights[2], spare, stored, support)
@@ -116,101 +106,72 @@ def _convert_part(work: Workspace, motion: ChainMap, member: MemberRecord, slot:
 
 
 @inlined
-def _differences(
-    values: Floats, start: int, strides: tuple[int, int, int], support: int
-) -> tuple[float, float, float]:
-    """Return the least, greatest and mean difference of one component along the first stride."""
-    low, high = math.inf, -math.inf
-    total = 0.0
+def _differences(values: Floats, axis: int, support: int) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the least, greatest and mean difference of neighbouring coefficients along an axis."""
+    strides = (support * support, support, 1)
+    along, across, beside = strides[axis], strides[(axis + 1) % 3], strides[(axis + 2) % 3]
+    low = high = load(values, along) - load(values, 0)
+    total = lanes(0.0, 0.0, 0.0)
     for p in range(support):
         for q in range(support):
-            first = start + p * strides[1] + q * strides[2]
-            line_low = line_high = values[first + strides[0]] - values[first]
-            for r in range(2, support):
-                step = values[first + r * strides[0]] - values[first + (r - 1) * strides[0]]
-                line_low, line_high = min(line_low, step), max(line_high, step)
-            low, high = min(low, line_low), max(high, line_high)
-            total += values[first + (support - 1) * strides[0]] - values[first]
-    return low, high, total * (1 / (support * support * (support - 1)))
-
-
-@inlined
-def _add_slopes_along(
-    work: Workspace, slot: int, axis: int, strides: tuple[int, int, int], support: int
-) -> None:
-    box = work.stored_boxes[slot]
-    per_node = (support - 1) / (box[axis, 1] - box[axis, 0])
-    volume = (box[0, 1] - box[0, 0]) * (box[1, 1] - box[1, 0]) * (box[2, 1] - box[2, 0])
-    values = work.bernstein_mm[slot]
-    for component in range(3):
-        start = component * support * support * support
-        low, high, mean = _differences(values, start, strides, support)
-        ends = work.slope_range_mm[component, axis]
-        ends[0] = min(ends[0], low * per_node)
-        ends[1] = max(ends[1], high * per_node)
-        work.enclosures[FIT, component, LINEAR + axis] += mean * per_node * volume
-
-
-@inlined
-def _add_slopes_of(work: Workspace, slot: int, support: int) -> None:
-    plane = support * support
-    _add_slopes_along(work, slot, 0, (plane, support, 1), support)
-    _add_slopes_along(work, slot, 1, (support, plane, 1), support)
-    _add_slopes_along(work, slot, 2, (1, plane, support), support)
+            first = p * across + q * beside
+            last = start = load(values, first)
+            for r in range(1, support):
+                following = load(values, first + r * along)
+                low = lesser_lanes(low, following - last)
+                high = greater_lanes(high, following - last)
+                last = following
+            total = total + (last - start)
+    return low, high, (1 / (support * support * (support - 1))) * total
 
 
 @helper
 def _add_slopes(work: Workspace, slot: int, support: int) -> None:
-    """Widen ``slope_range_mm`` by a stored part, and add its integrated slopes to the fit's."""
-    if support == 2:
-        _add_slopes_of(work, slot, 2)
-    else:
-        _add_slopes_of(work, slot, 4)
-
-
-@inlined
-def _subtract_fit_of(work: Workspace, slot: int, support: int) -> None:
-    box, values = work.stored_boxes[slot], work.bernstein_mm[slot]
-    for component in range(3):
-        fit = work.enclosures[FIT, component]
-        corner = 0.0
-        for axis in range(3):
-            corner += fit[LINEAR + axis] * (box[axis, 0] - work.member_centre[axis])
-        # A linear function's Bernstein coefficients are its values at evenly spaced points.
-        step_i = fit[LINEAR] * (box[0, 1] - box[0, 0]) * (1 / (support - 1))
-        step_j = fit[LINEAR + 1] * (box[1, 1] - box[1, 0]) * (1 / (support - 1))
-        step_k = fit[LINEAR + 2] * (box[2, 1] - box[2, 0]) * (1 / (support - 1))
-        low, high = work.value_range_mm[component, 0], work.value_range_mm[component, 1]
-        for i in range(support):
-            for j in range(support):
-                first = ((component * support + i) * support + j) * support
-                line = corner + i * step_i + j * step_j
-                line_low, line_high = math.inf, -math.inf
-                for k in range(support):
-                    values[first + k] = rest = values[first + k] - (line + k * step_k)
-                    line_low, line_high = min(line_low, rest), max(line_high, rest)
-                low, high = min(low, line_low), max(high, line_high)
-        work.value_range_mm[component, 0], work.value_range_mm[component, 1] = low, high
+    """Widen the range of the slopes by a stored part, and add its integrated slopes to the sums."""
+    box = work.stored_boxes[slot]
+    volume = (box[0, 1] - box[0, 0]) * (box[1, 1] - box[1, 0]) * (box[2, 1] - box[2, 0])
+    least, greatest, sums = work.least_slopes_mm, work.greatest_slopes_mm, work.slope_sums_mm
+    for axis in range(3):
+        per_node = (support - 1) / (box[axis, 1] - box[axis, 0])
+        low, high, mean = _differences(work.bernstein_mm[slot], axis, support)
+        store(least, axis, lesser_lanes(load(least, axis), per_node * low))
+        store(greatest, axis, greater_lanes(load(greatest, axis), per_node * high))
+        store(sums, axis, load(sums, axis) + volume * (per_node * mean))
 
 
 @helper
 def _subtract_fit(work: Workspace, slot: int, support: int) -> None:
     """Subtract the fit's slopes from a stored part, and widen ``value_range_mm`` by the rest."""
-    if support == 2:
-        _subtract_fit_of(work, slot, 2)
-    else:
-        _subtract_fit_of(work, slot, 4)
+    box, values, fit = work.stored_boxes[slot], work.bernstein_mm[slot], work.enclosures[FIT]
+    corner = lanes(0.0, 0.0, 0.0)
+    for axis in range(3):
+        corner = corner + (box[axis, 0] - work.member_centre[axis]) * column(fit, LINEAR + axis)
+    # A linear function's Bernstein coefficients are its values at evenly spaced points.
+    share = 1 / (support - 1)
+    step_i = ((box[0, 1] - box[0, 0]) * share) * column(fit, LINEAR)
+    step_j = ((box[1, 1] - box[1, 0]) * share) * column(fit, LINEAR + 1)
+    step_k = ((box[2, 1] - box[2, 0]) * share) * column(fit, LINEAR + 2)
+    low, high = load(work.value_range_mm, 0), load(work.value_range_mm, 1)
+    for i in range(support):
+        for j in range(support):
+            line = corner + i * step_i + j * step_j
+            for k in range(support):
+                row = (i * support + j) * support + k
+                rest = load(values, row) - (line + k * step_k)
+                store(values, row, rest)
+                low, high = lesser_lanes(low, rest), greater_lanes(high, rest)
+    store(work.value_range_mm, 0, low)
+    store(work.value_range_mm, 1, high)
 
 
 @inlined
-def _odd_part(work: Workspace, component: int, support: int) -> float:
+def _odd_part(work: Workspace, support: int) -> Lanes:
     """Bound |r(z) - r(-z)| / 2 on a box of one part. Reflecting it reverses the coefficients."""
     values = work.bernstein_mm[0]
     count = support * support * support
-    first, last = component * count, component * count + count - 1
-    largest = 0.0
-    for index in range(count // 2):
-        largest = max(largest, abs(values[first + index] - values[last - index]))
+    largest = lanes(0.0, 0.0, 0.0)
+    for row in range(count // 2):
+        largest = greater_lanes(largest, abs(load(values, row) - load(values, count - 1 - row)))
     return 0.5 * largest
 
 
@@ -220,7 +181,7 @@ def _visit_parts(
 ) -> tuple[float, float]:
     """Take each part's slopes or, once the fit has its own, each part's residual.
 
-    Parts that have no row of their own in ``bernstein_mm`` are converted in both passes. Returns
+    Parts that have no table of their own in ``bernstein_mm`` are converted in both passes. Returns
     the parts' volume and their least width, which is at most 1, in node coordinates.
     """
     cells, box = work.member_cells, work.part_box
@@ -256,51 +217,53 @@ def fit_displacement(work: Workspace, motion: ChainMap, member: MemberRecord, pa
     ``member_centre``. Its linear part is the mean derivative of u.
     """
     fit = work.enclosures[FIT]
-    for component in range(3):
-        work.value_range_mm[component, 0] = math.inf
-        work.value_range_mm[component, 1] = -math.inf
-        for axis in range(3):
-            fit[component, LINEAR + axis] = 0.0
-            work.slope_range_mm[component, axis, 0] = math.inf
-            work.slope_range_mm[component, axis, 1] = -math.inf
+    infinite = lanes(math.inf, math.inf, math.inf)
+    store(work.value_range_mm, 0, infinite)
+    store(work.value_range_mm, 1, -1.0 * infinite)
+    for axis in range(3):
+        store(work.least_slopes_mm, axis, infinite)
+        store(work.greatest_slopes_mm, axis, -1.0 * infinite)
+        store(work.slope_sums_mm, axis, lanes(0.0, 0.0, 0.0))
     volume, thinnest = _visit_parts(work, motion, member, False)
     rounding_mm = COEFFICIENT_ROUNDING * member.peak_mm
-    for component in range(3):
-        for axis in range(3):
-            fit[component, LINEAR + axis] = slope = fit[component, LINEAR + axis] / volume
-            ends = work.slope_range_mm[component, axis]
-            farthest = max(ends[1] - slope, slope - ends[0])
-            fit[component, SLOPES + axis] = farthest + 8 * rounding_mm / thinnest
+    for axis in range(3):
+        slope = (1 / volume) * load(work.slope_sums_mm, axis)
+        farthest = greater_lanes(
+            load(work.greatest_slopes_mm, axis) - slope, slope - load(work.least_slopes_mm, axis)
+        )
+        for component in range(3):
+            fit[component, LINEAR + axis] = slope[component]
+            fit[component, SLOPES + axis] = farthest[component] + 8 * rounding_mm / thinnest
     for slot in range(min(parts, STORED_PARTS)):
         _subtract_fit(work, slot, member.support)
     if parts > STORED_PARTS:
         _visit_parts(work, motion, member, True)
+    low, high = load(work.value_range_mm, 0), load(work.value_range_mm, 1)
+    residual_mm = 0.5 * (high - low)
+    odd_mm = _odd_part(work, member.support) if parts == 1 else residual_mm
     for component in range(3):
-        low, high = work.value_range_mm[component, 0], work.value_range_mm[component, 1]
-        residual_mm = 0.5 * (high - low)
-        odd_mm = _odd_part(work, component, member.support) if parts == 1 else residual_mm
-        fit[component, CENTRE] = 0.5 * (low + high)
-        fit[component, RESIDUAL] = residual_mm + rounding_mm
-        fit[component, ODD] = odd_mm + rounding_mm
+        fit[component, CENTRE] = 0.5 * (low[component] + high[component])
+        fit[component, RESIDUAL] = residual_mm[component] + rounding_mm
+        fit[component, ODD] = odd_mm[component] + rounding_mm
 
 
 @inlined
-def _second_difference(values: Floats, first: int, j: int, m: int) -> float:
-    """Return the greatest second difference of one component's 64 coefficients along two axes."""
+def _second_difference(values: Floats, j: int, m: int) -> Lanes:
+    """Return the greatest second difference of a part's 64 coefficients along two axes."""
     step_j, step_m = 16 >> 2 * j, 16 >> 2 * m
     ends = (
         4 - int(j == 0) - int(m == 0),
         4 - int(j == 1) - int(m == 1),
         4 - int(j == 2) - int(m == 2),
     )
-    largest = 0.0
+    largest = lanes(0.0, 0.0, 0.0)
     for a in range(ends[0]):
         for b in range(ends[1]):
-            line = first + 16 * a + 4 * b
-            for index in range(line, line + ends[2]):
-                near = values[index + step_j] - values[index]
-                far = values[index + step_j + step_m] - values[index + step_m]
-                largest = max(largest, abs(far - near))
+            line = 16 * a + 4 * b
+            for row in range(line, line + ends[2]):
+                near = load(values, row + step_j) - load(values, row)
+                far = load(values, row + step_j + step_m) - load(values, row + step_m)
+                largest = greater_lanes(largest, abs(far - near))
     return largest
 
 
@@ -312,14 +275,15 @@ def bound_second_derivatives(work: Workspace, member: MemberRecord, parts: int) 
     """
     rounding_mm = 8 * COEFFICIENT_ROUNDING * member.peak_mm
     bounds_mm = work.second_derivatives_mm
-    for component in range(3):
-        for j in range(3):
-            for m in range(j + 1):
-                degrees = 6 if j == m else 9  # what differentiating a cubic twice brings down
-                largest_mm = 0.0
-                for slot in range(parts):
-                    box = work.stored_boxes[slot]
-                    area = (box[j, 1] - box[j, 0]) * (box[m, 1] - box[m, 0])
-                    second_mm = _second_difference(work.bernstein_mm[slot], 64 * component, j, m)
-                    largest_mm = max(largest_mm, degrees * (second_mm + rounding_mm) / area)
-                bounds_mm[component, j, m] = bounds_mm[component, m, j] = largest_mm
+    for j in range(3):
+        for m in range(j + 1):
+            degrees = 6 if j == m else 9  # what differentiating a cubic twice brings down
+            largest_mm = lanes(0.0, 0.0, 0.0)
+            for slot in range(parts):
+                box = work.stored_boxes[slot]
+                area = (box[j, 1] - box[j, 0]) * (box[m, 1] - box[m, 0])
+                second_mm = _second_difference(work.bernstein_mm[slot], j, m)
+                second_mm = second_mm + lanes(rounding_mm, rounding_mm, rounding_mm)
+                largest_mm = greater_lanes(largest_mm, (degrees / area) * second_mm)
+            for component in range(3):
+                bounds_mm[component, j, m] = bounds_mm[component, m, j] = largest_mm[component]

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.overlaps import enclosure
-from comerc.overlaps.vectors import apply, triple_product
-from comerc.overlaps.workspace import Bytes, Vector, helper, implements, inlined, kernel
+from comerc.overlaps.lanes import Lanes, lanes, load
+from comerc.overlaps.vectors import column, combined, triple_product
+from comerc.overlaps.workspace import Bytes, helper, implements, inlined, kernel
 from comerc_frozen.stable import Floats, Ints
 
 # The bits of a point's flags.
@@ -24,7 +25,7 @@ UNDEFINED = 4  # it passes through a cell that has an undefined node
 CELL_UNFOLDED = 1  # its member's Jacobian determinant is surely positive there
 CELL_UNDEFINED = 2
 
-Matrix: TypeAlias = tuple[Vector, Vector, Vector]  # by columns
+Matrix: TypeAlias = tuple[Lanes, Lanes, Lanes]  # by columns
 Weights: TypeAlias = tuple[float, float, float, float]
 
 
@@ -36,7 +37,7 @@ class MemberRecord(Protocol):
     basis: Floats  # (4, 4): each of a cell's basis functions, by rising powers of the share of it
     cells: Ints  # (3,): the bounded cells along each axis
     support: int  # the coefficients along one axis that act in a cell: 2 or 4, and 0 for a matrix
-    first_coefficient: int  # where its own begin in the chain's ``coefficients_mm``
+    first_coefficient: int  # the row at which its own begin in the chain's ``coefficients_mm``
     first_flag: int  # and in the chain's ``cell_flags``
     is_first_grid: bool  # only matrices come before it
     starts_sum: bool  # its input is also that of the later members that add
@@ -64,7 +65,7 @@ class ChainMap(NamedTuple):
     """A chain from the traversed grid's frame to the clipping grid's."""
 
     members: NDArray[np.void]  # in the order in which they act
-    coefficients_mm: Floats  # each member's in turn, in the C order of [i, j, k, component]
+    coefficients_mm: Floats  # a table of lanes, with each member's in turn in C order
     cell_flags: Bytes  # each member's in turn, in C order, with the unbounded cell -1 first
     pulls: bool
     deformable: bool
@@ -76,17 +77,17 @@ class ChainMap(NamedTuple):
 
 @inlined
 def coefficient_index(member: MemberRecord, i: int, j: int, k: int) -> int:
-    """Return where the three components of one coefficient begin in ``coefficients_mm``."""
+    """Return the row of one coefficient in ``coefficients_mm``."""
     nj = member.cells[1] + member.support - 1
     nk = member.cells[2] + member.support - 1
-    return int(member.first_coefficient + 3 * ((i * nj + j) * nk + k))
+    return int(member.first_coefficient + (i * nj + j) * nk + k)
 
 
 @inlined
 def flags_of_cell(motion: ChainMap, member: MemberRecord, i: int, j: int, k: int) -> int:
     """Return the flags of one of a member's cells, which may be unbounded."""
-    column = (i + 1) * (member.cells[1] + 2) + j + 1
-    return int(motion.cell_flags[member.first_flag + column * (member.cells[2] + 2) + k + 1])
+    line = (i + 1) * (member.cells[1] + 2) + j + 1
+    return int(motion.cell_flags[member.first_flag + line * (member.cells[2] + 2) + k + 1])
 
 
 @inlined
@@ -115,40 +116,34 @@ def _basis_at(member: MemberRecord, axis: int, position: float) -> tuple[int, We
 
 
 @inlined
-def _plus(total: Vector, weight: float, term: Vector) -> Vector:
-    return total[0] + weight * term[0], total[1] + weight * term[1], total[2] + weight * term[2]
-
-
-@inlined
 def _displacement(
-    motion: ChainMap, member: MemberRecord, nodes: Vector
-) -> tuple[Vector, Matrix, int]:
+    motion: ChainMap, member: MemberRecord, nodes: Lanes
+) -> tuple[Lanes, Matrix, int]:
     """Return u at node coordinates, its derivatives along the node axes, and the point's flags."""
     ci, along_i, slopes_i = _basis_at(member, 0, nodes[0])
     cj, along_j, slopes_j = _basis_at(member, 1, nodes[1])
     ck, along_k, slopes_k = _basis_at(member, 2, nodes[2])
     values = motion.coefficients_mm
-    zero = (0.0, 0.0, 0.0)
+    zero = lanes(0.0, 0.0, 0.0)
     u = du_i = du_j = du_k = zero
     for i in range(member.support):
         plane = plane_j = plane_k = zero
         for j in range(member.support):
-            line = line_k = zero
             start = coefficient_index(member, ci + i, cj + j, ck)
-            for k in range(4):  # a loop of constant length is unrolled
-                if k == member.support:
-                    break
-                index = start + 3 * k
-                coefficient = (values[index], values[index + 1], values[index + 2])
-                line = _plus(line, along_k[k], coefficient)
-                line_k = _plus(line_k, slopes_k[k], coefficient)
-            plane = _plus(plane, along_j[j], line)
-            plane_j = _plus(plane_j, slopes_j[j], line)
-            plane_k = _plus(plane_k, along_j[j], line_k)
-        u = _plus(u, along_i[i], plane)
-        du_i = _plus(du_i, slopes_i[i], plane)
-        du_j = _plus(du_j, along_i[i], plane_j)
-        du_k = _plus(du_k, along_i[i], plane_k)
+            a, b = load(values, start), load(values, start + 1)
+            line = along_k[0] * a + along_k[1] * b
+            line_k = slopes_k[0] * a + slopes_k[1] * b
+            if member.support == 4:
+                c, d = load(values, start + 2), load(values, start + 3)
+                line = line + along_k[2] * c + along_k[3] * d
+                line_k = line_k + slopes_k[2] * c + slopes_k[3] * d
+            plane = plane + along_j[j] * line
+            plane_j = plane_j + slopes_j[j] * line
+            plane_k = plane_k + along_j[j] * line_k
+        u = u + along_i[i] * plane
+        du_i = du_i + slopes_i[i] * plane
+        du_j = du_j + along_i[i] * plane_j
+        du_k = du_k + along_i[i] * plane_k
     flags = UNDEFINED if flags_of_cell(motion, member, ci, cj, ck) & CELL_UNDEFINED else 0
     for axis in range(3):
         middle = member.cells[axis] / 2
@@ -158,44 +153,37 @@ def _displacement(
 
 
 @inlined
-def _turned(matrix: Floats, step: Vector) -> Vector:
+def _turned(matrix: Floats, step: Lanes) -> Lanes:
     """Return the image of a direction under the linear part of a 3 x 4 matrix."""
-    x, y, z = step
-    return (
-        matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
-        matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,
-        matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z,
-    )
+    return combined((column(matrix, 0), column(matrix, 1), column(matrix, 2)), step)
 
 
 @inlined
-def _carried(member: MemberRecord, slopes: Matrix, step: Vector, so_far: Vector) -> Vector:
+def _carried(member: MemberRecord, slopes: Matrix, step: Lanes, so_far: Lanes) -> Lanes:
     """Return a member's derivative along a direction, given that of its u: the chain rule."""
-    i, j, k = _turned(member.to_node, step)
-    own = _plus(
-        _plus(_plus(_turned(member.matrix, step), i, slopes[0]), j, slopes[1]), k, slopes[2]
-    )
-    return _plus(own, 1.0, so_far) if member.adds else own
+    own = _turned(member.matrix, step) + combined(slopes, _turned(member.to_node, step))
+    return own + so_far if member.adds else own
 
 
 @inlined
-def _follow(motion: ChainMap, point: Vector) -> tuple[Vector, float, int]:
+def _follow(motion: ChainMap, point: Lanes) -> tuple[Lanes, float, int]:
     """Return a point's image, the chain's Jacobian determinant there, and the point's flags."""
-    zero = (0.0, 0.0, 0.0)
-    derivative = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+    zero = lanes(0.0, 0.0, 0.0)
+    derivative = (lanes(1.0, 0.0, 0.0), lanes(0.0, 1.0, 0.0), lanes(0.0, 0.0, 1.0))
     sum_point, sum_derivative = point, derivative
     flags = 0
     for member in motion.members:
         if member.starts_sum:
             sum_point, sum_derivative = point, derivative
         taken, steps = (sum_point, sum_derivative) if member.adds else (point, derivative)
-        image = apply(member.matrix, *taken)
+        image = _turned(member.matrix, taken) + column(member.matrix, 3)
         slopes = (zero, zero, zero)
         if member.support:
-            moved, slopes, own_flags = _displacement(motion, member, apply(member.to_node, *taken))
-            image = _plus(image, 1.0, moved)
+            nodes = _turned(member.to_node, taken) + column(member.to_node, 3)
+            moved, slopes, own_flags = _displacement(motion, member, nodes)
+            image = image + moved
             flags |= own_flags
-        point = _plus(image, 1.0, point) if member.adds else image
+        point = image + point if member.adds else image
         derivative = (
             _carried(member, slopes, steps[0], derivative[0]),
             _carried(member, slopes, steps[1], derivative[1]),
@@ -205,14 +193,14 @@ def _follow(motion: ChainMap, point: Vector) -> tuple[Vector, float, int]:
 
 
 @helper
-def image_of(motion: ChainMap, point: Vector) -> Vector:
+def image_of(motion: ChainMap, point: Lanes) -> Lanes:
     """Return a point's image. The compiler leaves out the work on the derivative."""
     return _follow(motion, point)[0]
 
 
 @implements(enclosure.map_point, ChainMap)
-def _map_point(motion: ChainMap, x: float, y: float, z: float) -> tuple[Vector, float]:
-    image, jacobian, _ = _follow(motion, (x, y, z))
+def _map_point(motion: ChainMap, x: float, y: float, z: float) -> tuple[Lanes, float]:
+    image, jacobian, _ = _follow(motion, lanes(x, y, z))
     return image, jacobian
 
 
@@ -222,6 +210,6 @@ def follow_points(
 ) -> None:
     """Write the images of points of shape (3, n), and each one's Jacobian determinant and flags."""
     for n in range(points_mm.shape[1]):
-        point_mm = (points_mm[0, n], points_mm[1, n], points_mm[2, n])
-        image_mm, jacobians[n], flags[n] = _follow(motion, point_mm)
-        images_mm[0, n], images_mm[1, n], images_mm[2, n] = image_mm
+        image_mm, jacobians[n], flags[n] = _follow(motion, column(points_mm, n))
+        for axis in range(3):
+            images_mm[axis, n] = image_mm[axis]

@@ -19,6 +19,7 @@ from comerc.overlaps.encoding import (
     power_above,
     unfolded_cells,
 )
+from comerc.overlaps.lanes import WIDTH
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.workspace import SLACK, Bytes, CellPlanes
 from comerc.space.chains import TransformChain
@@ -57,16 +58,16 @@ def pack_chain(chain: TransformChain) -> ChainMap:
         member.matrix = flat.matrix[:3]
         member.starts_sum = flat.starts_sum
         member.adds = flat.adds
-    coefficients_mm = np.empty(sum(own_mm.size for _, _, own_mm in grids))
+    coefficients_mm = np.zeros((sum(own_mm[0].size for _, _, own_mm in grids), WIDTH))
     flags: list[Bytes] = []
     first_coefficient = 0
     for member, step, own_mm in grids:
         _describe_grid(member, step, own_mm)
         member.first_coefficient = first_coefficient
         member.first_flag = sum(own_flags.size for own_flags in flags)
-        stored_mm = coefficients_mm[first_coefficient : first_coefficient + own_mm.size]
-        stored_mm.reshape(*own_mm.shape[1:], 3)[:] = np.moveaxis(own_mm, 0, -1)
-        first_coefficient += own_mm.size
+        end = first_coefficient + own_mm[0].size
+        coefficients_mm[first_coefficient:end, :3] = own_mm.reshape(3, -1).T
+        first_coefficient = end
         own_flags = np.zeros(member.cells + 2, dtype=np.uint8)
         if isinstance(step, DisplacementField) and step in chain.undefined_nodes:
             own_flags[1:-1, 1:-1, 1:-1][gap_cells(chain.undefined_nodes[step])] = CELL_UNDEFINED

@@ -6,6 +6,7 @@ grid's. Each kind implements the functions below, and the kernels are compiled a
 
 from typing import Protocol
 
+from comerc.overlaps.lanes import Lanes
 from comerc.overlaps.workspace import Vector, Workspace, generic
 
 FLAT_JACOBIAN = 2.0**-22  # one this small may be zero, but for the rounding of float32 values
@@ -92,6 +93,6 @@ def add_by_surface(
 
 
 @generic
-def map_point(motion: EnclosingMap, x: float, y: float, z: float) -> tuple[Vector, float]:
+def map_point(motion: EnclosingMap, x: float, y: float, z: float) -> tuple[Lanes, float]:
     """Return a point's image, and the Jacobian determinant there."""
     raise NotImplementedError

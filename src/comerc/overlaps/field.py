@@ -115,9 +115,8 @@ def mapped(motion: FieldMap, x: float, y: float, z: float) -> Lanes:
 
 
 @implements(enclosure.map_point, FieldMap)
-def _map_point(motion: FieldMap, x: float, y: float, z: float) -> tuple[Vector, float]:
+def _map_point(motion: FieldMap, x: float, y: float, z: float) -> tuple[Lanes, float]:
     _, ni, nj, nk = motion.displacement_mm.shape
     nodes = apply(motion.to_node, x, y, z)
     ci, cj, ck = cell_at(nodes[0], ni), cell_at(nodes[1], nj), cell_at(nodes[2], nk)
-    image = mapped(motion, x, y, z)
-    return (image[0], image[1], image[2]), jacobian_in(motion, ci, cj, ck, nodes)
+    return mapped(motion, x, y, z), jacobian_in(motion, ci, cj, ck, nodes)

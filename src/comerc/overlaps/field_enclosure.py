@@ -6,7 +6,7 @@ from typing import TypeAlias
 from comerc.overlaps import enclosure
 from comerc.overlaps.field import FieldMap, bilinear, cell_at, cell_nodes, node, slopes_in
 from comerc.overlaps.lanes import Lanes, greater_lanes, lanes, lesser_lanes
-from comerc.overlaps.vectors import apply, mix
+from comerc.overlaps.vectors import apply, column, combined, mix
 from comerc.overlaps.workspace import Vector, Workspace, helper, implements, inlined
 from comerc_frozen.stable import Floats
 
@@ -196,12 +196,11 @@ def _bound_slopes(work: Workspace, motion: FieldMap, fit: Slopes) -> None:
     """Write ``residual_slope_mm``. Reads the ``node_`` fields."""
     # Whole cells are quicker, but their slopes do not shrink with the box, as refinement needs.
     if in_one_cell(work) or _is_narrow(work):
-        far_i, far_j, far_k = _slopes_within_box(work, motion.displacement_mm, fit)
+        far = _slopes_within_box(work, motion.displacement_mm, fit)
     else:
-        far_i, far_j, far_k = _slopes_of_whole_cells(work, motion.displacement_mm, fit)
-    steps = work.node_linear
+        far = _slopes_of_whole_cells(work, motion.displacement_mm, fit)
     for k in range(3):
-        far_mm = abs(steps[0, k]) * far_i + abs(steps[1, k]) * far_j + abs(steps[2, k]) * far_k
+        far_mm = combined(far, abs(column(work.node_linear, k)))
         for axis in range(3):
             work.residual_slope_mm[axis, k] = motion.slack_mm + far_mm[axis]
 
@@ -215,9 +214,8 @@ def _linearise(work: Workspace, motion: FieldMap, middle: Vector, half: Vector) 
         place_among_nodes(work, motion, middle, half)
         fit = _fit_corners(work, motion.displacement_mm)
         low, high = _range_off_fit(work, motion.displacement_mm, fit)
-    steps = work.node_linear
     for k in range(3):
-        moved_mm = steps[0, k] * fit[0] + steps[1, k] * fit[1] + steps[2, k] * fit[2]
+        moved_mm = combined(fit, column(work.node_linear, k))
         for axis in range(3):
             work.linear_mm[axis, k] = motion.base[axis, k] * half[k] + moved_mm[axis]
     for axis in range(3):

@@ -11,7 +11,7 @@ import math
 from comerc.overlaps.clipping import extent_mm, range_shape
 from comerc.overlaps.lanes import Lanes
 from comerc.overlaps.vectors import determinant
-from comerc.overlaps.workspace import CellPlanes, Vector, Workspace, helper, inlined
+from comerc.overlaps.workspace import CellPlanes, Workspace, helper, inlined
 
 FLATTEST = 1e-4  # the least share of its bounding box that a parallelepiped may fill
 CLIP_ROUNDING = 2.0**-42  # as a share of that bounding box, for each plane that clips it
@@ -73,7 +73,7 @@ def _cell_of(grid: CellPlanes, axis: int, position_mm: float, guess: int) -> int
 
 
 @inlined
-def locate(work: Workspace, grid: CellPlanes, point_mm: Vector | Lanes) -> int:
+def locate(work: Workspace, grid: CellPlanes, point_mm: Lanes) -> int:
     """Return the flat index of the clipping cell that holds a point. Writes ``last_cell``."""
     cell = 0
     for axis in range(3):

@@ -96,8 +96,7 @@ def _map_face(
             for axis in range(3):
                 step = side * divisions if axis == k else (u if axis == first_edge else v)
                 work.face_mm[u, v, axis] = _station_mm(work, place, axis, step, divisions)
-            point_mm = _face_point(work, u, v)
-            image_mm = image_of(motion, (point_mm[0], point_mm[1], point_mm[2]))
+            image_mm = image_of(motion, _face_point(work, u, v))
             for axis in range(3):
                 work.face_mm[u, v, axis] = image_mm[axis] - work.centre_mm[axis]
 

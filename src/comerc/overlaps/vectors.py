@@ -12,6 +12,13 @@ def column(matrix: Floats, k: int) -> Lanes:
 
 
 @inlined
+def combined(columns: tuple[Lanes, Lanes, Lanes], weights: Lanes) -> Lanes:
+    """Return the product of a matrix, which is given by its columns, and a vector."""
+    product: Lanes = weights[0] * columns[0] + weights[1] * columns[1] + weights[2] * columns[2]
+    return product
+
+
+@inlined
 def mix(a: Lanes, b: Lanes, share: float) -> Lanes:
     """Return the point at this share of the way from a to b. It is exactly a if b equals a."""
     return a + share * (b - a)

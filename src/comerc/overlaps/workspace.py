@@ -93,16 +93,19 @@ class Workspace(Protocol):
     member_cells: Ints  # (3, 2): the first and last cell under that box
     member_derivative: Floats  # (3, 3), in mm per mm: the true one is within the radii of this
     member_radii: Floats
-    value_range_mm: Floats  # (3, 2): of each component of u less its linear fit
-    slope_range_mm: Floats  # (3, 3, 2): of each component's derivative along each node axis
+    # These four tables have a lane for each component of u.
+    value_range_mm: Floats  # the least and the greatest of u less its linear fit
+    least_slopes_mm: Floats  # of u along each node axis
+    greatest_slopes_mm: Floats
+    slope_sums_mm: Floats  # the integrals of those slopes over the box
 
     # The part of that box in one cell.
     part_box: Floats  # (3, 2)
     part_cell: Ints  # the bounded cell whose coefficients it takes
     part_weights: Floats  # (3, 4, 4): from those to Bernstein coefficients, along each axis
     converting_mm: Floats  # coefficients of which only some axes have been converted
-    bernstein_mm: Floats  # a row for each stored part, and one that all further parts share
-    stored_boxes: Floats  # the ``part_box`` of each row
+    bernstein_mm: Floats  # a table for each stored part, and one that all further parts share
+    stored_boxes: Floats  # the ``part_box`` of each table
     second_derivatives_mm: Floats  # (3, 3, 3): bounds those of a component along two node axes
 
     # The sub-box among the cells of the clipping grid.
@@ -148,13 +151,14 @@ def new_workspace(cells: int = 1) -> Workspace:
         **dict.fromkeys(("node_box", "node_cells", "cell_range", "voxel_cell_range"), (3, 2)),
         **dict.fromkeys(("orientation", "sliver_share", "steepness"), ()),
         **dict.fromkeys(("odd_residual_mm", "member_centre", "part_cell"), (3,)),
-        **dict.fromkeys(("member_box", "member_cells", "value_range_mm", "part_box"), (3, 2)),
+        **dict.fromkeys(("member_box", "member_cells", "part_box"), (3, 2)),
         **dict.fromkeys(("member_derivative", "member_radii"), (3, 3)),
         "enclosures": (5, 3, ENCLOSURE_COLUMNS),
-        "slope_range_mm": (3, 3, 2),
+        "value_range_mm": (2, WIDTH),
+        **dict.fromkeys(("least_slopes_mm", "greatest_slopes_mm", "slope_sums_mm"), (3, WIDTH)),
         "part_weights": (3, 4, 4),
-        "converting_mm": (192,),
-        "bernstein_mm": (STORED_PARTS + 1, 192),
+        "converting_mm": (64, WIDTH),
+        "bernstein_mm": (STORED_PARTS + 1, 64, WIDTH),
         "stored_boxes": (STORED_PARTS + 1, 3, 2),
         "second_derivatives_mm": (3, 3, 3),
         "face_mm": (MAX_DIVISIONS + 1, MAX_DIVISIONS + 1, 3),
