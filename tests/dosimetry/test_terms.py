@@ -33,10 +33,10 @@ OMISSIONS = {
         "coarse_faults(with_term(0, 1))",
     ),
     "a narrow cell's upper bound": ("levels", "1.0 if curve.side == UPPER else 0.0", "0.0", NARROW),
-    "a narrow cell's error": ("levels", "greatest(level.error_gy, range_gy)", "0.0", NARROW),
+    "a narrow cell's error": ("levels", "max(level.error_gy, range_gy)", "0.0", NARROW),
     "a left wall that gives way": ("solids", "prism.left_side == WALL", "False", STAR),
     "a right wall that gives way": ("solids", "prism.right_side == WALL", "False", STAR),
-    "a wedge's rise": ("linear", "greatest(abs(w), _LEAST_RISE * third)", "1e-6", STAR),
+    "a wedge's rise": ("linear", "max(abs(w), _LEAST_RISE * third)", "1e-6", STAR),
     "a tilted prism's faces": ("solids", "if nearest < offset:", "if False:", TILTED),
     "a sheared voxel's volume": (
         "region",

@@ -17,11 +17,11 @@ from comerc.accumulation.parts import Part
 from comerc.accumulation.total import Total
 from comerc.batch.checkpoints import Checkpoint
 from comerc.batch.workers import WorkerPool
-from comerc.dosimetry.ball_search import Box, bounding_box
 from comerc.dosimetry.grid import Effect, by_box, whole_box
 from comerc.dosimetry.histogram import ROUNDING
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
+from comerc.space.boxes import Box, bounding_box
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Bools, Floats
 

@@ -11,10 +11,10 @@ from comerc.accumulation.course_doses import CourseDoses, DoseImage, slabs_of
 from comerc.accumulation.courses import Course
 from comerc.diagnostics import Diagnostic
 from comerc.dosimetry import biology
-from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.biology import AlphaBeta
 from comerc.dosimetry.grid import Effect, whole_box
 from comerc.dosimetry.histogram import ROUNDING
+from comerc.space.boxes import Box
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Floats, Ints
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from comerc.dosimetry.ball_search import Box, bounding_box
 from comerc.methods.outcome import RemapOutcome
+from comerc.space.boxes import Box, bounding_box
 from comerc_frozen.stable import Bools, Floats, Ints
 from comerc_frozen.transport import Field
 

@@ -17,9 +17,8 @@ from itertools import combinations, product
 
 import numpy as np
 
-from comerc_frozen.stable import Bools, Floats
-
-Box = tuple[slice, ...]
+from comerc.space.boxes import Box
+from comerc_frozen.stable import Floats
 
 _SLAB_VOXELS = 100_000
 _LEAST_SLAB_IN_MARGINS = 6  # a thinner slab would be mostly margin
@@ -164,13 +163,3 @@ def overlapping(offset: Sequence[int]) -> tuple[Box, Box]:
         return tuple(slice(step, None) if step >= 0 else slice(None, step) for step in steps)
 
     return box(-step for step in offset), box(offset)
-
-
-def bounding_box(marked: Bools) -> Box:
-    """Return the smallest box that holds every marked voxel. It is empty if none is marked."""
-    box = []
-    for axis in range(3):
-        others = tuple(other for other in range(3) if other != axis)
-        (indices,) = np.nonzero(marked.any(axis=others))
-        box.append(slice(int(indices[0]), int(indices[-1]) + 1) if indices.size else slice(0, 0))
-    return tuple(box)

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import NDArray
 
 from comerc.diagnostics import Diagnostic
-from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.biology import bed_per_eqd2, eqd2_of
 from comerc.dosimetry.grid import DoseGrid, Effect
 from comerc.dosimetry.histogram import STANDARD_QUERIES, Histogram, Query
@@ -22,6 +21,7 @@ from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.metrics import Metric, MetricRequest
 from comerc.dosimetry.samples import Probe, SamplePoints, sampled_histogram
 from comerc.methods.outcome import RunSettings
+from comerc.space.boxes import Box
 from comerc.space.structures import POINTS, Structure
 from comerc_frozen.stable import Bools, Floats, ordered_sum
 

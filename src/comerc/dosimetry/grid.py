@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.intervals import WithIntervals
+from comerc.space.boxes import Box
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Bools, Floats
 

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from comerc.arguments import checked_number
-from comerc.dosimetry.ball_search import Box, bounding_box, extremes_in_ball, overlapping
+from comerc.dosimetry.ball_search import extremes_in_ball, overlapping
 from comerc.errors import refusal
+from comerc.space.boxes import Box, bounding_box
 from comerc.space.displacement import box_of
 from comerc.space.geometry import Geometry
 from comerc.space.structures import Structure

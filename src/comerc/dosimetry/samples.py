@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.grid import BoxImage, DoseGrid, Effect
 from comerc.dosimetry.histogram import ROUNDING, Histogram, Query, QueryKind, curve_doses_gy
 from comerc.dosimetry.intervals import WithIntervals, around_value
+from comerc.space.boxes import Box
 from comerc.space.structures import Cloud
 from comerc_frozen.stable import Bools, Floats, Ints, ordered_sum
 

@@ -23,10 +23,8 @@ from comerc.dosimetry.exact.workspace import (
     centre_of,
     corners_of,
     extremes_of,
-    greatest,
     inlined,
     kernel,
-    least,
     octant_of,
     point_at,
     record_type,
@@ -147,7 +145,7 @@ def _add_block(
             low_gy = high_gy
             for corner in range(8):
                 if densities[corner] > 0:
-                    low_gy = least(low_gy, doses_gy[corner])
+                    low_gy = min(low_gy, doses_gy[corner])
         elif for_mean:
             continue
         if not _add_whole(cell, 1, low_gy, high_gy, curve, levels):
@@ -169,7 +167,7 @@ def _add_whole(
     if tolerance_gy == np.inf:
         passed.flat_mm3 += part.volume_mm3
         passed.flat_gy_mm3 += part.volume_mm3 * middle_gy
-    elif cells > 1 or range_gy > least(tolerance_gy, curve.narrow_gy):
+    elif cells > 1 or range_gy > min(tolerance_gy, curve.narrow_gy):
         return False
     else:
         curve.dose_gy_mm3 += part.volume_mm3 * middle_gy
@@ -182,7 +180,7 @@ def _add_whole(
                 share = (high_gy - level.dose_gy) / range_gy
             level.above_mm3 += share * part.volume_mm3
             level.above_mg += share * part.mass_mg
-            level.error_gy = greatest(level.error_gy, range_gy)
+            level.error_gy = max(level.error_gy, range_gy)
     passed.passing_mm3 += part.volume_mm3
     passed.passing_mg += part.mass_mg
     levels[curve.last].cells += cells
@@ -200,7 +198,7 @@ def _find_levels(curve: Any, levels: Records, low_gy: float, high_gy: float) -> 
     curve.first = number
     tolerance_gy: float = curve.everywhere_gy
     while levels[number].dose_gy <= high_gy:
-        tolerance_gy = least(tolerance_gy, levels[number].tolerance_gy)
+        tolerance_gy = min(tolerance_gy, levels[number].tolerance_gy)
         number += 1
     curve.last = number
     return tolerance_gy
@@ -302,7 +300,7 @@ def _fit_curves(
         if depth >= curve.max_depth or error_gy + unevenness * (high_gy - low_gy) <= tolerance_gy:
             ready |= 1 << index
             for number in range(curve.first, curve.last):
-                levels[number].error_gy = greatest(levels[number].error_gy, error_gy)
+                levels[number].error_gy = max(levels[number].error_gy, error_gy)
     return ready
 
 
@@ -321,6 +319,10 @@ def _add_solid(
         if volume_mm3 == 0 or not ready >> index & 1:
             continue
         curve, levels = work.curves[index], work.levels[index]
+        if curve.first == curve.last and curve.everywhere_gy == np.inf:  # no level passes the box
+            levels[curve.first].passing_mm3 += volume_mm3
+            levels[curve.first].passing_mg += mass_mg
+            continue
         profile = profile_of(curve, centre_mm, vertices_mm, kind)
         curve.dose_gy_mm3 += profile.mean_gy * volume_mm3
         curve.dose_gy_mg += profile.mean_gy * mass_mg

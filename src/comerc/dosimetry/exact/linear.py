@@ -8,9 +8,7 @@ from comerc.dosimetry.exact.workspace import (
     Point,
     dot,
     extremes_of,
-    greatest,
     inlined,
-    least,
 )
 from comerc_frozen.stable import Floats
 
@@ -174,18 +172,18 @@ def profile_of(model: Any, centre_mm: Point, vertices_mm: Floats, kind: int) -> 
     # The fourth vertex of a tetrahedron, or of a box's base. A wedge's base repeats its middle one.
     fourth = w if kind == TETRAHEDRON else u + v
     if kind != TETRAHEDRON and kind != BOX:
-        fourth = greatest(least(u, v), least(greatest(u, v), 0.0))
-    a, b = least(u, v), greatest(u, v)
-    c, d = least(fourth, 0.0), greatest(fourth, 0.0)
-    a, c = least(a, c), greatest(a, c)
-    b, d = least(b, d), greatest(b, d)
-    first, second, third = d - greatest(b, c), d - least(b, c), d - a
+        fourth = max(min(u, v), min(max(u, v), 0.0))
+    a, b = min(u, v), max(u, v)
+    c, d = min(fourth, 0.0), max(fourth, 0.0)
+    a, c = min(a, c), max(a, c)
+    b, d = min(b, d), max(b, d)
+    first, second, third = d - max(b, c), d - min(b, c), d - a
     high_gy = corner_gy + d
     rise = 0.0
     mean_gy = corner_gy + (u + v + w) / 4
     if kind != TETRAHEDRON:
-        high_gy += greatest(w, 0.0)
-        rise = greatest(abs(w), _LEAST_RISE * third)
+        high_gy += max(w, 0.0)
+        rise = max(abs(w), _LEAST_RISE * third)
         mean_gy = corner_gy + (u + v) * (1 / 2 if kind == BOX else 1 / 3) + w / 2
     return Profile(high_gy - third - rise, mean_gy, high_gy, first, second, third, rise)
 
@@ -195,7 +193,7 @@ def _integrated_share(profile: Profile, s: float) -> float:
     """Return the integral from 0 to s of the base's share within so much of its highest dose."""
     p, q, r = profile.first, profile.second, profile.third
     if s <= 0 or r == 0:
-        return greatest(s, 0.0)
+        return max(s, 0.0)
     height = 2 / (r + q - p)
     if s < p:
         return height * s * s * (s / p) * (1 / 6)
@@ -213,7 +211,7 @@ def share_above(profile: Profile, kind: int, level_gy: float) -> float:
     s = profile.high_gy - level_gy
     if kind != TETRAHEDRON:
         swept = _integrated_share(profile, s) - _integrated_share(profile, s - profile.rise)
-        return least(greatest(swept / profile.rise, 0.0), 1.0)
+        return min(max(swept / profile.rise, 0.0), 1.0)
     p, q, r = profile.first, profile.second, profile.third
     if s >= r:
         return 1.0

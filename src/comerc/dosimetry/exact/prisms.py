@@ -17,10 +17,8 @@ from comerc.dosimetry.exact.workspace import (
     Records,
     centre_of,
     dot,
-    greatest,
     helper,
     inlined,
-    least,
     point_in,
 )
 from comerc_frozen.stable import Floats
@@ -69,8 +67,8 @@ def find_prisms(
     layers_mm = structure.layers_mm
     count = 0
     for layer in range(_first_ending_after(layers_mm, 0, len(layers_mm), lower[2]), len(layers_mm)):
-        lower_z = greatest(layers_mm[layer, 0], lower[2])
-        upper_z = least(layers_mm[layer, 1], upper[2])
+        lower_z = max(layers_mm[layer, 0], lower[2])
+        upper_z = min(layers_mm[layer, 1], upper[2])
         if lower_z >= upper[2]:
             break
         first = count
@@ -104,27 +102,27 @@ def _add_layer(
         strip_bottom, strip_top = strips_mm[strip, 0], strips_mm[strip, 1]
         if strip_bottom >= upper[1]:
             break
-        bottom_y = greatest(strip_bottom, lower[1])
-        top_y = least(strip_top, upper[1])
+        bottom_y = max(strip_bottom, lower[1])
+        top_y = min(strip_top, upper[1])
         for span in range(structure.first_spans[strip], structure.first_spans[strip + 1]):
             left = (spans[span, LEFT_BOTTOM], spans[span, LEFT_TOP])
             right = (spans[span, RIGHT_BOTTOM], spans[span, RIGHT_TOP])
-            if greatest(right[0], right[1]) <= lower[0]:
+            if max(right[0], right[1]) <= lower[0]:
                 continue
-            if least(left[0], left[1]) >= upper[0]:
+            if min(left[0], left[1]) >= upper[0]:
                 break
             if bottom_y > strip_bottom or top_y < strip_top:
                 start_along = (bottom_y - strip_bottom) / (strip_top - strip_bottom)
                 end_along = (top_y - strip_bottom) / (strip_top - strip_bottom)
                 left = _part_of_edge(left, start_along, end_along)
                 right = _part_of_edge(right, start_along, end_along)
-                if greatest(right[0], right[1]) <= lower[0] or least(left[0], left[1]) >= upper[0]:
+                if max(right[0], right[1]) <= lower[0] or min(left[0], left[1]) >= upper[0]:
                     continue
             left_side, right_side = structure.sides[span, 0], structure.sides[span, 1]
-            if greatest(left[0], left[1]) <= lower[0]:
+            if max(left[0], left[1]) <= lower[0]:
                 left_side = WALL
                 left = (lower[0], lower[0])
-            if least(right[0], right[1]) >= upper[0]:
+            if min(right[0], right[1]) >= upper[0]:
                 right_side = WALL
                 right = (upper[0], upper[0])
             share = spans[span, SHARE]

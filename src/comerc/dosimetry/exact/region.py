@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.compiling import is_compiled
-from comerc.dosimetry.ball_search import Box
 from comerc.dosimetry.exact import levels
 from comerc.dosimetry.exact.cells import FilledCells, slabs_of, with_enough_room
 from comerc.dosimetry.exact.curves import (
@@ -33,6 +32,7 @@ from comerc.dosimetry.exact.workspace import (
 )
 from comerc.dosimetry.grid import BoxImage, by_box
 from comerc.overlaps.threads import Threads
+from comerc.space.boxes import Box
 from comerc.space.displacement import box_of
 from comerc.space.geometry import Geometry
 from comerc.space.structures import Structure

@@ -16,10 +16,8 @@ from comerc.dosimetry.exact.workspace import (
     ClippingMemory,
     Point,
     dot,
-    greatest,
     helper,
     inlined,
-    least,
     point_in,
 )
 from comerc_frozen.stable import Floats
@@ -68,9 +66,9 @@ def _wedges(prism: Any, lower_x: float, upper_x: float, polygons_mm: Floats, out
     right = (prism.right_bottom, prism.right_top)
     # A wall gives way to an edge that crosses it. Otherwise the trapezoid would cross itself.
     if prism.left_side == WALL:
-        left = (least(left[0], right[0]), least(left[1], right[1]))
+        left = (min(left[0], right[0]), min(left[1], right[1]))
     if prism.right_side == WALL:
-        right = (greatest(left[0], right[0]), greatest(left[1], right[1]))
+        right = (max(left[0], right[0]), max(left[1], right[1]))
     polygon_mm = polygons_mm[0]
     polygon_mm[0, 0], polygon_mm[0, 1] = left[0], prism.bottom_y
     polygon_mm[1, 0], polygon_mm[1, 1] = right[0], prism.bottom_y

@@ -141,11 +141,9 @@ def corners_of(image: Floats, i: int, j: int, k: int) -> Corners:
 @inlined
 def extremes_of(c: Corners) -> tuple[float, float]:
     """Return the least and the greatest of eight values."""
-    low_a = least(least(c[0], c[1]), least(c[2], c[3]))
-    low_b = least(least(c[4], c[5]), least(c[6], c[7]))
-    high_a = greatest(greatest(c[0], c[1]), greatest(c[2], c[3]))
-    high_b = greatest(greatest(c[4], c[5]), greatest(c[6], c[7]))
-    return least(low_a, low_b), greatest(high_a, high_b)
+    low_a, low_b = min(c[0], c[1], c[2], c[3]), min(c[4], c[5], c[6], c[7])
+    high_a, high_b = max(c[0], c[1], c[2], c[3]), max(c[4], c[5], c[6], c[7])
+    return min(low_a, low_b), max(high_a, high_b)
 
 
 @inlined
@@ -185,15 +183,3 @@ def centre_of(lower: Point, upper: Point) -> Point:
 def volume_of(lower: Point, upper: Point) -> float:
     """Return the volume of a box."""
     return (upper[0] - lower[0]) * (upper[1] - lower[1]) * (upper[2] - lower[2])
-
-
-@inlined
-def least(a: float, b: float) -> float:
-    """Return the minimum, in the form that compiles to one instruction."""
-    return a if a < b else b
-
-
-@inlined
-def greatest(a: float, b: float) -> float:
-    """Return the maximum, in the form that compiles to one instruction."""
-    return a if a > b else b
