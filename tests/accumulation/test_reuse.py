@@ -101,6 +101,17 @@ def test_a_changed_option_reads_no_row_again(export, tmp_path, calls, words, cel
     assert pydicom.dcmread(tmp_path / "second/dose.dcm").PatientID
 
 
+def test_rows_that_differ_only_in_their_weights_are_remapped_once(export, calls):
+    row = {"dose": export / "RD1.dcm", "ct": export / "ct", "prescription_gy": 30}
+    options = {"target": export / "ct", "method": "geometric"}
+    twice = comerc.accumulate([row, row | {"weight": 3}], **options)
+    assert (calls["prepare"], calls["_remapped"]) == (1, 1)
+    once = comerc.accumulate([row | {"weight": 4}], **options)
+    assert twice.dose_gy.array_zyx == pytest.approx(once.dose_gy.array_zyx)
+    with pytest.raises(comerc.InputError, match=r"(?s)case 1.*case 2"):
+        comerc.accumulate([row | {"ct": export / "RS.dcm"}] * 2, **options)
+
+
 def test_the_work_folder_names_no_patient(export, tmp_path):
     run(export, tmp_path / "out")
     stored = contents(tmp_path / "out/parts").values()

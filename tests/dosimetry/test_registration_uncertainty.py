@@ -22,7 +22,10 @@ def search(distance_mm, within=EVERYWHERE):
 
 
 def extremes(dose, distance_mm, reached=EVERYWHERE, within=EVERYWHERE):
-    return search(distance_mm, within).extremes_gy(dose, reached)
+    box, found = search(distance_mm, within).extremes_gy(dose, reached)
+    whole = np.zeros((2, *SHAPE))
+    whole[:, *box] = found
+    return whole
 
 
 @pytest.mark.parametrize("distance_mm", [0, 0.3, 2, 7.1])

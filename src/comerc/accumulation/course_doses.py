@@ -21,7 +21,7 @@ from comerc.dosimetry.grid import Effect, by_box, whole_box
 from comerc.dosimetry.histogram import ROUNDING
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
-from comerc.space.boxes import Box, bounding_box
+from comerc.space.boxes import Box
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Bools, Floats
 
@@ -86,13 +86,10 @@ class CourseDoses:
         self, part: Part, uncertainty: RegistrationUncertainty, threads: int
     ) -> Checkpoint:
         images = PartImages.from_arrays(self._store.arrays(part.key))
-        least_gy, greatest_gy = uncertainty.extremes_gy(
+        box, (least_gy, greatest_gy) = uncertainty.extremes_gy(
             images.on_target(images.dose_gy), images.on_target(images.reached), threads
         )
-        box = bounding_box(greatest_gy != 0)
-        return Checkpoint(
-            {}, {"box": box_array(box), "least": least_gy[box], "greatest": greatest_gy[box]}
-        )
+        return Checkpoint({}, {"box": box_array(box), "least": least_gy, "greatest": greatest_gy})
 
     def each_image(
         self, courses: Sequence[Course], build: Callable[[DoseImage, Box], Built]

@@ -1,7 +1,8 @@
 """Check and remap the rows of a sum. Each is read and clipped once, or not at all if it is known.
 
 The geometric method's checks already clip every voxel, so a row is remapped as soon as it has been
-checked. The sampled method's long run waits until every row has been checked.
+checked. The sampled method's long run waits until every row has been checked. Rows that differ only
+in what the sum uses, such as their weights, share all of this work.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -12,7 +13,7 @@ from comerc.accumulation.part_images import PartImages
 from comerc.accumulation.parts import Part, PartOutcome
 from comerc.batch.checkpoints import Checkpoint
 from comerc.batch.entries import Entry
-from comerc.batch.known_rows import KnownRows
+from comerc.batch.known_rows import KnownRows, options_digest
 from comerc.batch.preflight import Preflight, checked_row, passed_rows
 from comerc.batch.workers import Worker, WorkerPool
 from comerc.calibration.stored import Calibrated
@@ -82,11 +83,16 @@ def check_parts(
     at_once = traits_of(entries[0].options.method).checks_by_remapping
     step = _REMAPPING if at_once else "Checking inputs"
     by_number = {entry.number: entry for entry in entries}
-    # A stored check may prove to be damaged. Its row is then done again, as if nothing was stored.
-    for stored_keys in (pool.store.listed_keys(), frozenset()):
+    first_alike: dict[object, Entry] = {}
+    originals = {
+        entry: first_alike.setdefault(options_digest(entry) or entry, entry) for entry in entries
+    }
+    # The second pass takes the rows whose stored check proved to be damaged, as if nothing was
+    # stored, and those that repeat a faulty row, so that each gets its own message.
+    for stored_keys, rows in ((pool.store.listed_keys(), first_alike.values()), ((), entries)):
         tasks = [
             _RowTask(entry=entry, planner=planner, checker=checker, stored_keys=stored_keys)
-            for entry in entries
+            for entry in rows
             if entry not in outcomes
         ]
         for task, (outcome, checkpoints) in pool.run(step, _check_row, tasks):
@@ -100,6 +106,9 @@ def check_parts(
             elif pool.store.has(checker.key(outcome)):
                 outcomes[entry] = outcome
                 known.remember(entry, outcome)
+        for entry, original in originals.items():
+            if isinstance(shared := outcomes.get(original), Preflight):
+                outcomes.setdefault(entry, shared)
     preflights = passed_rows({entry: outcomes[entry] for entry in entries}, pool)
     return [planner.part(entry, preflight) for entry, preflight in preflights.items()]
 

@@ -67,7 +67,7 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
     for done, part in enumerate(parts, 1):
         images = PartImages.from_arrays(pool.store.arrays(part.key))
         box = images.box
-        weighted_gy = part.weight * images.dose_gy
+        weighted_gy = _weighted(images.dose_gy, part.weight)
         dose_gy[box] += weighted_gy
         density_g_cm3[box] += images.density_g_cm3
         eligible[box] += images.eligible
@@ -76,7 +76,7 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
         if images.bound_gy is None:
             bounded = False
         else:
-            bounds_gy[box] += part.weight * images.bound_gy
+            bounds_gy[box] += _weighted(images.bound_gy, part.weight)
         if images.folded is not None:
             folded[box] |= images.folded
         if done <= thumbnail_count:
@@ -86,17 +86,23 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
             thumbnails.append(resampled(target, weighted_gy, grid, first_voxel=first_voxel))
         pool.progress("Adding parts", done, len(parts))
     density_g_cm3 /= reaching.clip(min=1)
+    for plane in range(shape[0] if bounded else 0):
+        bounds_gy[plane] = sum_bound_gy(bounds_gy[plane], dose_gy[plane], len(parts))
     return Total(
         dose_gy=dose_gy.ravel(),
         density_g_cm3=density_g_cm3.ravel(),
         eligible=eligible.ravel() == len(parts),
         eligible_in_any=eligible.ravel() > 0,
         reached=reaching.ravel() == len(parts),
-        bound_gy=sum_bound_gy(bounds_gy, dose_gy, len(parts)).ravel() if bounded else None,
+        bound_gy=bounds_gy.ravel() if bounded else None,
         folded=folded.ravel() if folded.any() else None,
         thumbnails=tuple(thumbnails),
         reached_bits=reached_bits,
     )
+
+
+def _weighted(image_gy: Floats, weight: float) -> Floats:
+    return image_gy if weight == 1 else weight * image_gy
 
 
 def sum_bound_gy(bounds_gy: Floats, dose_gy: Floats, parts: int) -> Floats:

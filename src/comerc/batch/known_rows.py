@@ -3,6 +3,7 @@
 A patient's name and ID are not stored. They are taken from the files' headers again.
 """
 
+import hashlib
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import fields, replace
@@ -40,22 +41,17 @@ class KnownRows:
 
     def _key(self, entry: Entry) -> str | None:
         """Return the key of a row's preflight, or None if a change could go unnoticed."""
-        options = {
-            field.name: getattr(entry.options, field.name) for field in fields(entry.options)
-        }
-        del options["target"]
-        del options["seed"], options["max_misregistration_mm"]  # no preflight depends on them
+        options = options_digest(entry)
         try:
-            stored_options = encoded(options)
-            stamps = self._stamps.of_row(entry)
-        except (TypeError, InputError):  # an input is in memory, or cannot be opened
+            stamps = self._stamps.of_row(entry) if options else None
+        except InputError:  # a file cannot be opened
             return None
         if stamps is None:
             return None
         target = self._target.provenance
         return self._store.key(
             work="preflight",
-            options=stored_options,
+            options=options,
             stamps=stamps,
             target=[ascii(Path(target.name).absolute()), target.sha256],
         )
@@ -95,6 +91,19 @@ class KnownRows:
         return self._stamps.of_files(
             Path(file).absolute() for read in inputs for file in read.files
         )
+
+
+def options_digest(entry: Entry) -> str | None:
+    """Return a digest of the options that decide a row's preflight, apart from the common target.
+
+    There is none if an input is in memory.
+    """
+    options = {field.name: getattr(entry.options, field.name) for field in fields(entry.options)}
+    del options["target"], options["seed"], options["max_misregistration_mm"]
+    try:
+        return hashlib.sha256(ascii(encoded(options)).encode()).hexdigest()
+    except TypeError:
+        return None
 
 
 def _with_patient(preflight: Preflight) -> Preflight:

@@ -124,7 +124,7 @@ class PreparedStructure(ABC):
         quantities: Sequence[str] = _MEASURED,
     ) -> Statistics | None:
         """Return the statistics of ``measure``, or None if no part of the structure has a dose."""
-        covered = self.share_in(grid.density_g_cm3 > 0)
+        covered = self.share_in(None)
         if not covered:
             return None
         # Each quantity as the histogram that it is read from, and the factor on that one's doses.
@@ -176,8 +176,11 @@ class PreparedStructure(ABC):
         return {}
 
     @abstractmethod
-    def share_in(self, marked: Bools) -> float:
-        """Return the share of the whole structure that lies in the marked voxels with mass."""
+    def share_in(self, marked: Bools | None) -> float:
+        """Return the share of the whole structure that lies in the marked voxels with mass.
+
+        None marks every voxel.
+        """
 
     @abstractmethod
     def _histogram(
@@ -205,7 +208,7 @@ class _ExactStructure(PreparedStructure):
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         return self._region.to_arrays()
 
-    def share_in(self, marked: Bools) -> float:
+    def share_in(self, marked: Bools | None) -> float:
         return min(round(self._region.share_in(marked), 9), 1.0)
 
     def _histogram(
@@ -254,10 +257,12 @@ class SampledStructure(PreparedStructure):
 
         return cls(structure, grid, SamplePoints.of(cloud, grid), denser_points)
 
-    def share_in(self, marked: Bools) -> float:
+    def share_in(self, marked: Bools | None) -> float:
         """Return the share of the whole structure that lies in the marked voxels with mass."""
         shares = self.points.shares[self._probe.known]
-        return round(ordered_sum(shares[marked[self._probe.cells]]), 9)
+        if marked is not None:
+            shares = shares[marked[self._probe.cells]]
+        return round(ordered_sum(shares), 9)
 
     def _histogram(
         self,

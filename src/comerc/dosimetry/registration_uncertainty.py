@@ -66,34 +66,31 @@ class RegistrationUncertainty:
             )
         return cls(geometry, distance_mm, tuple(box))
 
-    def extremes_gy(self, dose_gy: Floats, reached: Bools, threads: int = 1) -> Floats:
-        """Return the least and the greatest dose of one part around each voxel, stacked.
+    def extremes_gy(self, dose_gy: Floats, reached: Bools, threads: int = 1) -> tuple[Box, Floats]:
+        """Return a box, and the least and the greatest dose of one part around each voxel in it.
 
-        All images have the grid's three axes. Past the voxels that the part reaches, its dose is
-        taken to go on as at their edge. Outside the box, both extremes are the dose itself.
+        The images have the grid's three axes, and the extremes are stacked. Past the voxels that
+        the part reaches, its dose is taken to go on as at their edge. In the rest of the box that
+        is searched, both extremes are 0.
         """
-        from scipy.ndimage import distance_transform_edt
-
-        extremes_gy = np.stack([dose_gy, dose_gy])
         known = reached[self.box]
-        if not (self.distance_mm and known.any()):
-            return extremes_gy
-        spacing_mm = self.geometry.spacing_mm
-        extended_gy = dose_gy[self.box]
-        if not known.all():
-            nearest = distance_transform_edt(
-                ~known, spacing_mm, return_distances=False, return_indices=True
-            )
-            extended_gy = extended_gy[tuple(nearest)]
-        near = self._near(known)
+        near = self._near(known) if self.distance_mm else known
         searched = bounding_box(near)
-        low_gy, high_gy = extremes_in_ball(
-            extended_gy, self.distance_mm / spacing_mm, searched, threads
+        in_grid = tuple(
+            slice(outer.start + own.start, outer.start + own.stop)
+            for outer, own in zip(self.box, searched, strict=True)
         )
+        if not (self.distance_mm and known.any()):
+            return in_grid, np.stack([dose_gy[in_grid]] * 2)
+        radii = self.distance_mm / self.geometry.spacing_mm
+        read = bounding_box(near, margin=int(radii.max()) + 1)
+        extended_gy = dose_gy[self.box].copy()
+        _extend(extended_gy[read], known[read], self.geometry.spacing_mm)
+        extremes_gy = extremes_in_ball(extended_gy, radii, searched, threads)
         # The part may leave a voxel that it reaches, and come to one that is near.
-        extremes_gy[0][self.box][searched] = np.where(known[searched], low_gy, 0.0)
-        extremes_gy[1][self.box][searched] = np.where(near[searched], high_gy, 0.0)
-        return extremes_gy
+        np.copyto(extremes_gy[0], 0.0, where=~known[searched])
+        np.copyto(extremes_gy[1], 0.0, where=~near[searched])
+        return in_grid, extremes_gy
 
     def near_an_edge(self, reached: Bools) -> Bools:
         """Return the reached voxels from which the distance leads to where the dose is unknown."""
@@ -119,6 +116,18 @@ class RegistrationUncertainty:
         offsets = np.array(list(product(*(range(-voxels, voxels + 1) for voxels in most))))
         gaps_mm = np.sqrt(((offsets * spacing_mm) ** 2).sum(axis=1))
         return _spread(touching, offsets[gaps_mm < self.distance_mm].tolist())
+
+
+def _extend(values: Floats, known: Bools, spacing_mm: Floats) -> None:
+    """Give each voxel that is not known the value of the nearest one that is."""
+    from scipy.ndimage import distance_transform_edt
+
+    unknown = ~known
+    if unknown.any():
+        nearest = distance_transform_edt(
+            unknown, spacing_mm, return_distances=False, return_indices=True
+        )
+        values[unknown] = values[tuple(along[unknown] for along in nearest)]
 
 
 def _spread(marked: Bools, offsets: Sequence[Sequence[int]]) -> Bools:

@@ -15,6 +15,7 @@ from comerc.dosimetry.exact.solids import find_solids, solid_volume_mm3
 from comerc.dosimetry.exact.trapezoids import Trapezoids
 from comerc.dosimetry.exact.workspace import (
     BESIDE_EMPTY,
+    BLOCK_CELLS,
     FULL,
     CellGrid,
     ClippingMemory,
@@ -30,7 +31,7 @@ from comerc.dosimetry.exact.workspace import (
     record_type,
     volume_of,
 )
-from comerc_frozen.stable import Floats, Ints
+from comerc_frozen.stable import Bools, Floats, Ints
 
 LOWER, ESTIMATE, UPPER = -1, 0, 1  # the sides of a curve
 
@@ -81,8 +82,8 @@ LEVEL = record_type(
 class Images(NamedTuple):
     """Some doses around a structure."""
 
-    nodes_gy: Floats  # [image, x, y, z]: zero where the density is
-    extremes_gy: Floats  # [image, x, y, z, 2]: the least and greatest dose in each block
+    nodes_gy: Floats  # [image, x, y, z]: set only in the structure's blocks, and 0 without mass
+    extremes_gy: Floats  # [image, x, y, z, 2]: the least and greatest dose in each of those blocks
 
 
 class Curves(NamedTuple):
@@ -90,6 +91,31 @@ class Curves(NamedTuple):
 
     curves: Records
     levels: Records  # [curve, level]
+
+
+@kernel
+def set_nodes(
+    slab_gy: Floats, first_plane: int, used: Bools, blocks: Records, images: Images, image: int
+) -> None:
+    """Copy the nodes of some blocks into one image, and find the extremes of each block.
+
+    ``slab_gy`` has the image's values from ``first_plane`` on. Nodes that are not ``used`` get 0.
+    """
+    planes, rows, columns = used.shape
+    for number in range(len(blocks)):
+        block = blocks[number]
+        x, y, z = block.i * BLOCK_CELLS, block.j * BLOCK_CELLS, block.k * BLOCK_CELLS
+        low_gy, high_gy = np.inf, 0.0
+        for i in range(x, min(x + BLOCK_CELLS + 1, planes)):
+            for j in range(y, min(y + BLOCK_CELLS + 1, rows)):
+                for k in range(z, min(z + BLOCK_CELLS + 1, columns)):
+                    dose_gy = 0.0
+                    if used[i, j, k]:
+                        dose_gy = slab_gy[i - first_plane, j, k]
+                        low_gy, high_gy = min(low_gy, dose_gy), max(high_gy, dose_gy)
+                    images.nodes_gy[image, i, j, k] = dose_gy
+        images.extremes_gy[image, block.i, block.j, block.k, 0] = low_gy
+        images.extremes_gy[image, block.i, block.j, block.k, 1] = high_gy
 
 
 @kernel

@@ -136,25 +136,23 @@ class GridRegion:
 
     def stacked(self, images_gy: Sequence[BoxImage]) -> Images:
         """Return some images as the kernel takes them. They are read one slab at a time."""
-        used = self.filled.used_nodes
-        nodes_gy = np.empty((len(images_gy), *used.shape))
+        used, blocks = self.filled.used_nodes, self.filled.blocks
+        shape_in_blocks = [math.ceil((nodes - 1) / BLOCK_CELLS) for nodes in used.shape]
+        images = Images(
+            nodes_gy=np.empty((len(images_gy), *used.shape)),
+            extremes_gy=np.full((len(images_gy), *shape_in_blocks, 2), (np.inf, 0.0)),
+        )
+        first_planes = blocks["i"] * BLOCK_CELLS
 
-        def extremes_in(planes: slice) -> Floats:
+        def read(planes: slice) -> None:
+            first, end = np.searchsorted(first_planes, (planes.start, planes.stop - 1))
             voxels = (self.voxels[0][planes], *self.voxels[1:])
-            unused = ~used[planes]
-            slab_gy = np.empty(unused.shape)
-            extremes_gy = []
-            for own_gy, image_gy in zip(nodes_gy, images_gy, strict=True):
-                slab_gy[:] = _at_nodes(image_gy, self.grid_axes, voxels)
-                np.copyto(slab_gy, np.inf, where=unused)
-                low_gy = _over_blocks(np.minimum, slab_gy)
-                np.copyto(slab_gy, 0.0, where=unused)
-                extremes_gy.append(np.stack([low_gy, _over_blocks(np.maximum, slab_gy)], -1))
-                own_gy[planes] = slab_gy
-            return np.array(extremes_gy)
+            for number, image_gy in enumerate(images_gy if first < end else ()):
+                slab_gy = np.require(_at_nodes(image_gy, self.grid_axes, voxels), float, ("C", "W"))
+                levels.set_nodes(slab_gy, planes.start, used, blocks[first:end], images, number)
 
-        extremes_gy = list(self.threads.each(extremes_in, slabs_of(used.shape)))
-        return Images(nodes_gy, np.concatenate(extremes_gy, axis=1))
+        list(self.threads.each(read, slabs_of(used.shape)))
+        return images
 
     @property
     def mm3_per_cm3(self) -> float:
@@ -170,10 +168,13 @@ class GridRegion:
     def _cell_rounding_mm3(self) -> float:
         return ROUNDING * math.prod(float(axis.widths_mm.max()) for axis in self.geometry.grid.axes)
 
-    def share_in(self, marked: Bools) -> float:
+    def share_in(self, marked: Bools | None) -> float:
         """Return the share of the structure, as it was drawn, in the marked voxels with mass."""
-        at_nodes = _at_nodes(by_box(marked, self.geometry), self.grid_axes, self.voxels)
-        inside_mm3 = float(self.filled.in_voxel_mm3.sum(where=at_nodes[self.filled.used_nodes]))
+        counted: Bools | bool = True
+        if marked is not None:
+            at_nodes = _at_nodes(by_box(marked, self.geometry), self.grid_axes, self.voxels)
+            counted = at_nodes[self.filled.used_nodes]
+        inside_mm3 = float(self.filled.in_voxel_mm3.sum(where=counted))
         return inside_mm3 / self.drawn_mm3 if inside_mm3 else 0.0
 
     def above_levels(self, images: Images, requests: Sequence[CurveRequest]) -> list[AboveLevels]:
@@ -272,17 +273,6 @@ def _tasks_of(blocks: Records) -> list[Records]:
     """Return the blocks in runs that take about equally long."""
     costs = np.cumsum(blocks["end"] - blocks["first"] + _PARTIAL_COST * blocks["partial_cells"])
     return np.split(blocks, np.searchsorted(costs, np.arange(_TASK_COST, costs[-1], _TASK_COST)))
-
-
-def _over_blocks(extreme: np.ufunc, values: Floats) -> Floats:
-    """Return the minimum or the maximum of the nodes of each block, its faces included."""
-    for _ in range(3):
-        reduced = values[:-1:BLOCK_CELLS].copy()
-        for offset in range(1, BLOCK_CELLS + 1):
-            further = values[offset::BLOCK_CELLS]
-            extreme(reduced[: len(further)], further, out=reduced[: len(further)])
-        values = reduced.transpose(1, 2, 0)
-    return values
 
 
 def _product_sum(weights: Floats, values: Floats) -> float:
