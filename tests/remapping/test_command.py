@@ -1,6 +1,7 @@
 """``comerc remap`` and ``comerc example`` as a user meets them."""
 
 import csv
+import errno
 import hashlib
 import json
 import re
@@ -180,6 +181,24 @@ def test_an_interruption_while_writing_leaves_the_folder_as_it_was(remap, monkey
     assert remap("--seed", 1, "--overwrite").exit_code == remap("--out", "new").exit_code == 130
     assert contents() == before
     assert {path.name for path in Path().iterdir()} == {"d.nrrd", "out"}
+
+
+@pytest.mark.parametrize("report", [[], ["--no-report"]])
+def test_a_disk_too_full_for_one_image_leaves_the_folder_as_it_was(remap, monkeypatch, report):
+    remap("--no-report")
+    before = contents()
+    open_file = Path.open
+
+    def open_unless_mass(path, mode="r", *arguments, **keywords):
+        if mode == "xb" and path.name.startswith(".mass."):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return open_file(path, mode, *arguments, **keywords)
+
+    monkeypatch.setattr(Path, "open", open_unless_mass)
+    result = remap("--seed", 1, "--overwrite", *report)
+    assert result.exit_code == 2
+    assert "mass.nrrd: cannot be written (No space left on device)" in result.stderr
+    assert contents() == before
 
 
 def test_a_run_that_is_stopped_leaves_nothing(tmp_path):

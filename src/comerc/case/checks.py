@@ -15,7 +15,7 @@ from comerc.case.inputs import Inputs
 from comerc.diagnostics import Diagnostic, Reader, worded_all
 from comerc.errors import refusal
 from comerc.formats.density_curve import DEFAULT_CURVE
-from comerc.space.geometry import BLOCK_CELLS, Geometry
+from comerc.space.geometry import Geometry, block_slices
 from comerc.space.registration import Motion
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Bools, Document, Floats, ordered_sum
@@ -122,8 +122,7 @@ def _share(part: float, weights: Floats, dose_gy: Floats) -> float:
     if not part:
         return 0.0
     whole = 0.0
-    for first in range(0, dose_gy.size, BLOCK_CELLS):  # so that no array of their size is made
-        block = slice(first, first + BLOCK_CELLS)
+    for block in block_slices(dose_gy.size):
         whole = ordered_sum(np.append(whole, weights[block] * dose_gy[block]))
     return part / whole
 

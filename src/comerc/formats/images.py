@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -245,17 +245,22 @@ def image_bytes(
         return path.read_bytes()
 
 
-def written_together(
-    writers: Sequence[Callable[[], bytes]], file_format: str, threads: int
-) -> list[bytes]:
-    """Return the files that several writers of images in one format make side by side."""
+@contextmanager
+def image_writers(file_format: str, threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Provide threads in which images of one format can be written beside other work.
+
+    If the block fails, only the images that are under way are finished.
+    """
+    # Two threads that import parts of one library can get a half-initialised module.
+    library = "pydicom" if file_format == "dicom" else f"comerc.formats.{_MODULES[file_format]}"
+    import_module(library)
+    pool = ThreadPoolExecutor(threads)
     # Both settings are one for all threads, so they are held until the last has finished.
-    with (
-        _itk_warnings_hidden(file_format),
-        warnings.catch_warnings(),
-        ThreadPoolExecutor(threads) as pool,
-    ):
-        return list(pool.map(lambda write: write(), writers))
+    with _itk_warnings_hidden(file_format), warnings.catch_warnings():
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _refuse_scrambled(path: Path, stored: StoredImage, surplus: int) -> None:

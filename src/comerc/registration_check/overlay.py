@@ -10,7 +10,7 @@ from comerc.registration_check.matching import BLOCK, SEARCH
 from comerc.registration_check.sampling import Singles, binned_scan, doubled
 from comerc.registration_check.two_way import TwoWayMotion
 from comerc.space.displacement import apply_affine
-from comerc.space.geometry import Geometry, blocks, grid_ends_mm
+from comerc.space.geometry import Geometry, block_slices, grid_ends_mm
 from comerc.space.volume import Volume
 from comerc_frozen.grid import Grid
 from comerc_frozen.stable import Bools, Floats
@@ -82,7 +82,7 @@ def overlay_of(case: RemapCase, source: Volume, target: Volume) -> Overlay | Non
     # The deformation is evaluated on the coarse lattice alone, which takes an eighth of the time.
     pulled_mm: Singles = np.empty((3, coarse.grid.size), dtype=np.float32)
     coarse_mm = np.reshape(np.meshgrid(*_centres_mm(coarse), indexing="ij"), (3, -1))
-    for cells in blocks(coarse.grid.size):
+    for cells in block_slices(coarse.grid.size):
         cells_lps_mm = apply_affine(coarse.to_lps, coarse_mm[:, cells].astype(float))
         pulled_mm[:, cells] = source.geometry.to_grid_mm(motion.to_source(cells_lps_mm))
     pulled_mm = pulled_mm.reshape(3, *coarse.grid.shape)

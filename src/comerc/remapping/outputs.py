@@ -1,9 +1,11 @@
 """Put a result's files in their folder, so that a dose never lies there without its certificate."""
 
+import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +26,7 @@ __all__ = [
     "check_folder",
     "holds_abstention",
     "image_name",
-    "publish",
+    "publishing",
 ]
 
 # The stems of the images that may be written beside the dose, in the order of their listing.
@@ -122,50 +124,58 @@ def _check_names(
     return earlier
 
 
-def publish(
-    out: Path, files: dict[str, bytes], *, overwrite: bool, inputs: Sequence[Path] = ()
-) -> None:
-    """Write a result's files, given by name, in place of every file of an earlier result.
+@contextmanager
+def publishing(
+    out: Path, *, overwrite: bool, inputs: Sequence[Path] = ()
+) -> Iterator[Callable[[str, bytes], str]]:
+    """Yield a function that takes a file's name and content in any thread, and returns its SHA-256.
 
-    The files are first written to a folder of their own. The old dose then goes first, the
-    certificate is swapped, and the new dose arrives last. So wherever a kill stops this, each file
-    that is left is one that the certificate beside it accounts for.
+    The files are first written to a folder of their own. After the block they take the place of
+    every file of an earlier result. The old dose goes first, the certificate is swapped, and the
+    new dose arrives last. So wherever a kill stops this, each file that is left is one that the
+    certificate beside it accounts for.
     """
-    with reserved(out):
-        staging = None
-        try:
-            staging = _new_staging_folder(out)
-            for name, content in files.items():
-                write_atomically(staging / name, content)
-            # This comes last, since the user may put a file in the way at any time.
-            earlier = _check_names(out, files, overwrite=overwrite, inputs=inputs)
-            for name in sorted(earlier, key=_order_of_arrival, reverse=True):
-                if name != CERTIFICATE:
-                    (out / name).unlink(missing_ok=True)
-            for name in sorted(files, key=_order_of_arrival):
-                (staging / name).replace(out / name)
-        except OSError as error:
-            raise refusal(
-                "result_not_writable",
-                "{file}: the result cannot be written ({cause}). Give another {option.out}.",
-                file=out,
-                cause=error.strerror,
-            ) from error
-        finally:
-            if staging:
-                shutil.rmtree(staging, ignore_errors=True)
-
-
-def _new_staging_folder(out: Path) -> Path:
     staging = out / f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}"
-    staging.mkdir()  # fails if it exists, so that only a folder made here is ever removed
-    return staging
+    names = []
+
+    def write(name: str, content: bytes) -> str:
+        write_atomically(staging / name, content)
+        names.append(name)
+        return hashlib.sha256(content).hexdigest()
+
+    with reserved(out):
+        with _refusing_failure(out):
+            staging.mkdir()  # fails if it exists, so that only a folder made here is ever removed
+        try:
+            yield write
+            with _refusing_failure(out):
+                names.sort(key=_order_of_arrival)
+                # This comes last, since the user may put a file in the way at any time.
+                earlier = _check_names(out, names, overwrite=overwrite, inputs=inputs)
+                for name in sorted(earlier, key=_order_of_arrival, reverse=True):
+                    if name != CERTIFICATE:
+                        (out / name).unlink(missing_ok=True)
+                for name in names:
+                    (staging / name).replace(out / name)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
 
 
-def _order_of_arrival(name: str) -> int:
-    if name == CERTIFICATE:
-        return 0
-    return 2 if name.startswith("dose.") else 1
+@contextmanager
+def _refusing_failure(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise refusal(
+            "result_not_writable",
+            "{file}: the result cannot be written ({cause}). Give another {option.out}.",
+            file=out,
+            cause=error.strerror,
+        ) from error
+
+
+def _order_of_arrival(name: str) -> tuple[bool, bool, str]:
+    return name != CERTIFICATE, name.startswith("dose."), name
 
 
 def _users_file(path: Path, *, was_listed: bool) -> InputError:

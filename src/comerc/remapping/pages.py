@@ -62,7 +62,6 @@ def report_html(
     return page_with_viewer(
         template,
         scenes,
-        certificate=saved.certificate,
         warnings=worded_all(grouped(saved.warnings), Reader.COMMAND_LINE),
         approximations=worded_all(saved.approximations, Reader.COMMAND_LINE),
         checks=checks,
@@ -83,6 +82,7 @@ def report_html(
         percent=percent,
         position_text=position_text,
         worded=lambda diagnostic: diagnostic.worded(Reader.COMMAND_LINE),
+        certificate=saved.certificate | {"outputs": saved.digests()},  # last, since it may wait
         **values,
     )
 

@@ -1,10 +1,10 @@
 """What the result of one remapping and that of a sum share: their members and their files."""
 
 import copy
-import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -17,14 +17,14 @@ from comerc.diagnostics import Diagnostic, Reader, worded_all
 from comerc.errors import refusal
 from comerc.formats.dicom.dose_identity import DoseIdentity, lost_label_warnings
 from comerc.formats.dicom.dose_writer import STORED_MAX, rt_dose_bytes, rt_dose_warnings
-from comerc.formats.images import image_bytes, written_together
+from comerc.formats.images import image_bytes, image_writers
 from comerc.formats.metaimage import metaimage_bytes
 from comerc.formats.sources import FilePath
 from comerc.formats.written_grids import header_approximations
 from comerc.methods.outcome import outside_proof
 from comerc.registration_check.result import RegistrationCheck, check_document, check_files
 from comerc.remapping import outputs, ownership
-from comerc.space.geometry import Geometry
+from comerc.space.geometry import Geometry, block_slices
 from comerc.space.image import Image, image_on
 from comerc_frozen.stable import Document, Floats, document_sha256, json_bytes
 
@@ -44,9 +44,14 @@ class Origin(NamedTuple):
 
 
 class SavedResult(NamedTuple):
-    """What a report tells of a result, as it holds in the format that is being saved."""
+    """What a report tells of a result, as it holds in the format that is being saved.
+
+    ``certificate`` lacks the key ``outputs``. The function ``digests`` returns its value, once the
+    files have been written.
+    """
 
     certificate: Document
+    digests: Callable[[], dict[str, str]]
     warnings: Sequence[Diagnostic]
     approximations: Sequence[Diagnostic]
 
@@ -184,39 +189,63 @@ class Product(ABC):
         outputs.check_folder(folder, overwrite=overwrite)
         origin = self._origin()
         file_format_used = file_format or origin.file_format
-        tables = self._tables() if self._images else {}
-        tables |= check_files(self._registration_checks())
+        with outputs.publishing(folder, overwrite=overwrite, inputs=origin.files) as write:
+            return self._write_files(write, file_format_used, report)
+
+    def _write_files(
+        self, write: Callable[[str, bytes], str], file_format: str, report: bool
+    ) -> Document:
+        """Write every file, the images beside the rest, and return the saved certificate."""
+        document = self._certificate_in(file_format)
+
+        def write_image(name: str, stem: str) -> str:
+            return write(name, self._image_file(stem, file_format))
+
+        with image_writers(file_format, self._threads) as pool:
+            stems = self._stems_by_name(file_format)
+            images = {name: pool.submit(write_image, name, stem) for name, stem in stems.items()}
+            if self._threads == 1:
+                wait(images.values())
+            tables = self._tables() if self._images else {}
+            tables |= check_files(self._registration_checks())
+            of_tables = {name: write(name, content) for name, content in tables.items()}
+
+            def digests() -> dict[str, str]:
+                return {name: image.result() for name, image in images.items()} | of_tables
+
+            page = None
+            if report:
+                warnings = warnings_of(self, file_format)
+                approximations = approximations_of(self, file_format)
+                page = self._page(SavedResult(document, digests, warnings, approximations))
+            document["outputs"] = digests()
+        if page is not None:
+            marked = ownership.marked_report(page.encode("utf-8", "replace"), document)
+            write(outputs.REPORT, marked)
+        write(outputs.CERTIFICATE, json_bytes(document))
+        return document
+
+    def _certificate_in(self, file_format: str) -> Document:
+        """Return the certificate as it holds for files of this format, without their digests."""
         document = self.certificate
-        files = self._image_files(file_format_used) | tables
-        document["warnings"] += worded_all(
-            self._warnings_of_writing(file_format_used), Reader.COMMAND_LINE
-        )
-        if self._images and file_format_used == "dicom":
+        warnings = self._warnings_of_writing(file_format)
+        document["warnings"] += worded_all(warnings, Reader.COMMAND_LINE)
+        if self._images and file_format == "dicom":
             self._account_for_rt_dose(document)
-        for passage in outside_proof(self._approximations_of_writing(file_format_used)):
+        for passage in outside_proof(self._approximations_of_writing(file_format)):
             stated = document["guarantee_statement"]
             document["guarantee_statement"] = f"{passage.worded(Reader.COMMAND_LINE)} {stated}"
-        document["outputs"] = {name: hashlib.sha256(raw).hexdigest() for name, raw in files.items()}
-        if report:
-            warnings = warnings_of(self, file_format_used)
-            saved = SavedResult(document, warnings, approximations_of(self, file_format_used))
-            page = self._page(saved).encode("utf-8", "replace")
-            files[outputs.REPORT] = ownership.marked_report(page, document)
-        files[outputs.CERTIFICATE] = json_bytes(document)
-        outputs.publish(folder, files, overwrite=overwrite, inputs=origin.files)
         return document
 
     def _image(self, stem: str) -> Image | None:
         return image_on(self._target, self._images[stem].copy()) if stem in self._images else None
 
-    def _image_files(self, file_format: str) -> dict[str, bytes]:
-        """Return the images' files by name, with any RT Doses first."""
+    def _stems_by_name(self, file_format: str) -> dict[str, str]:
+        """Return the stem of each image by the name of its file, with any RT Doses first."""
         stems = [stem for stem in ("dose", *outputs.STEMS) if stem in self._images]
         if file_format == "dicom":
             stems.sort(key=lambda stem: stem not in outputs.DOSE_STEMS)
-        names = [outputs.image_name(stem, file_format) for stem in stems]
-        writers = [partial(self._image_file, stem, file_format) for stem in stems]
-        return dict(zip(names, written_together(writers, file_format, self._threads), strict=True))
+        return {outputs.image_name(stem, file_format): stem for stem in stems}
 
     def _image_file(self, stem: str, file_format: str) -> bytes:
         """Return one image's file. A bound is that of its dose as it is written."""
@@ -313,13 +342,17 @@ def approximations_of(product: Product, file_format: str | None) -> list[Diagnos
 
 def _bound_as_written(bound_gy: Floats, dose_gy: Floats, is_rt_dose: bool) -> NDArray[np.float32]:
     """Return a bound that takes in the rounding of its dose's file, itself rounded up."""
-    if is_rt_dose:  # half a step, whose size is itself stored with ten digits
-        wider_gy = np.where(dose_gy > 0, dose_gy.max() / STORED_MAX * 0.5001, 0.0)
-    else:
-        wider_gy = np.abs(dose_gy.astype(np.float32) - dose_gy)
-    wider_gy += bound_gy
-    stored_gy: NDArray[np.float32] = wider_gy.astype(np.float32)
-    np.nextafter(stored_gy, np.float32(np.inf), out=stored_gy, where=wider_gy > 0)
+    half_step_gy = dose_gy.max() / STORED_MAX * 0.5001  # the step is itself stored with ten digits
+    stored_gy = np.empty(bound_gy.size, dtype=np.float32)
+    for block in block_slices(bound_gy.size):
+        if is_rt_dose:
+            rounding_gy = np.where(dose_gy[block] > 0, half_step_gy, 0.0)
+        else:
+            rounding_gy = np.abs(dose_gy[block].astype(np.float32) - dose_gy[block])
+        wider_gy = bound_gy[block] + rounding_gy
+        nearest_gy = wider_gy.astype(np.float32)
+        np.nextafter(nearest_gy, np.float32(np.inf), out=nearest_gy, where=wider_gy > 0)
+        stored_gy[block] = nearest_gy
     return stored_gy
 
 

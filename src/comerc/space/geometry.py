@@ -62,10 +62,15 @@ def inverse(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.inv(matrix), dtype=np.float64)
 
 
-def blocks(count: int) -> Iterator[Ints]:
+def block_slices(count: int) -> Iterator[slice]:
     """Yield the indices below ``count`` in blocks, so that temporary arrays stay small."""
     for first in range(0, count, BLOCK_CELLS):
-        yield np.arange(first, min(first + BLOCK_CELLS, count))
+        yield slice(first, min(first + BLOCK_CELLS, count))
+
+
+def blocks(count: int) -> Iterator[Ints]:
+    """Yield the same blocks as arrays of indices."""
+    return (np.arange(block.start, block.stop) for block in block_slices(count))
 
 
 def in_c_order(values: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:

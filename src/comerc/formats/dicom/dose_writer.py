@@ -339,5 +339,5 @@ def _add_grid(dataset: Dataset, dose_gy: Image) -> None:
     dataset.PixelRepresentation = 0
     scaling_gy = f"{float(dose_gy.array_zyx.max()) / STORED_MAX or 1.0:.9e}"
     dataset.DoseGridScaling = scaling_gy
-    steps = dose_gy.array_zyx / float(scaling_gy)
-    dataset.PixelData = np.rint(steps, out=steps).astype("<u2").tobytes()
+    steps = (np.rint(frame_gy / float(scaling_gy)) for frame_gy in dose_gy.array_zyx)
+    dataset.PixelData = b"".join(frame.astype("<u2").tobytes() for frame in steps)
