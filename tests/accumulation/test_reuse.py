@@ -108,7 +108,7 @@ def test_rows_that_differ_only_in_their_weights_are_remapped_once(export, calls)
     assert (calls["prepare"], calls["_remapped"]) == (1, 1)
     once = comerc.accumulate([row | {"weight": 4}], **options)
     assert twice.dose_gy.array_zyx == pytest.approx(once.dose_gy.array_zyx)
-    with pytest.raises(comerc.InputError, match=r"(?s)case 1.*case 2"):
+    with pytest.raises(comerc.InputError, match=r"(?s)cases\[0\].*cases\[1\]"):
         comerc.accumulate([row | {"ct": export / "RS.dcm"}] * 2, **options)
 
 
