@@ -110,7 +110,7 @@ def _check_names(
     certificate = check_folder(out, overwrite=overwrite)
     earlier = ownership.result_files(out, certificate) if certificate else []
     in_the_way = [name for name in names if name not in earlier and os.path.lexists(out / name)]
-    sources = {os.path.realpath(path) for path in inputs}
+    sources = {os.path.realpath(path) for path in set(inputs)}
     for name in (*earlier, *in_the_way):
         if os.path.realpath(out / name) in sources:
             raise refusal(
