@@ -26,6 +26,8 @@ from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Bools, Floats
 
 _SLAB_VOXELS = 100_000
+_SEARCHING = "Searching registration ranges"
+_AT_A_TIME = 2  # parts. A third of a search runs on one thread
 
 Built = TypeVar("Built")
 
@@ -68,28 +70,36 @@ class CourseDoses:
         self._store = pool.store
         self.uncertainties = uncertainties
         self.has_bound = parts[0].traits.bounds_each_voxel
-        self._range_keys = {}
-        displaced = {part: own for part, own in uncertainties.items() if own.distance_mm}
-        for done, (part, uncertainty) in enumerate(displaced.items()):
-            key = self._range_keys[part] = pool.store.key(
+        self._range_keys = {
+            part: pool.store.key(
                 work="registration range",
                 part=part.key,
                 distance_mm=uncertainty.distance_mm,
                 box=box_array(uncertainty.box).tolist(),
             )
-            if not pool.store.has(key):
-                pool.progress("Searching registration ranges", done, len(displaced))
-                pool.store.put(key, self._range_of(part, uncertainty, pool.threads))
-                pool.progress("Searching registration ranges", done + 1, len(displaced))
+            for part, uncertainty in uncertainties.items()
+            if uncertainty.distance_mm
+        }
+        missing = {key: part for part, key in self._range_keys.items() if not pool.store.has(key)}
+        if missing:
+            self._search_ranges(missing, pool)
 
-    def _range_of(
-        self, part: Part, uncertainty: RegistrationUncertainty, threads: int
-    ) -> Checkpoint:
-        images = PartImages.from_arrays(self._store.arrays(part.key))
-        box, (least_gy, greatest_gy) = uncertainty.extremes_gy(
-            images.on_target(images.dose_gy), images.on_target(images.reached), threads
-        )
-        return Checkpoint({}, {"box": box_array(box), "least": least_gy, "greatest": greatest_gy})
+    def _search_ranges(self, parts: Mapping[str, Part], pool: WorkerPool) -> None:
+        """Store each part's registration range under its key."""
+        from comerc.overlaps.threads import Threads
+
+        def search(key: str) -> None:
+            part = parts[key]
+            images = PartImages.from_arrays(self._store.arrays(part.key))
+            box, (least_gy, greatest_gy) = self.uncertainties[part].extremes_gy(
+                images.on_target(images.dose_gy), images.on_target(images.reached), pool.threads
+            )
+            arrays = {"box": box_array(box), "least": least_gy, "greatest": greatest_gy}
+            self._store.put(key, Checkpoint({}, arrays))
+
+        pool.progress(_SEARCHING, 0, len(parts))
+        for done, _ in enumerate(Threads(min(pool.threads, _AT_A_TIME)).each(search, parts), 1):
+            pool.progress(_SEARCHING, done, len(parts))
 
     def each_image(
         self, courses: Sequence[Course], build: Callable[[DoseImage, Box], Built]

@@ -105,12 +105,16 @@ class Measurement:
         from comerc.overlaps.threads import Threads
 
         structures = self._request.drawn.structures
-        measured = []
-        self._pool.progress(_STEP, 0, len(structures))
-        for own in Threads(min(self._pool.threads, _AT_A_TIME)).each(self._measured, structures):
-            measured.append(own)
-            self._pool.progress(_STEP, len(measured), len(structures))
-        return measured
+        # Small structures keep one thread in Python, so they go while the largest fills the rest.
+        *others, largest = sorted(structures, key=lambda own: np.ptp(own.box_lps_mm, 1).prod())
+        order = [largest, *others]
+        threads = Threads(min(self._pool.threads, _AT_A_TIME))
+        measured = {}
+        self._pool.progress(_STEP, 0, len(order))
+        for structure, own in zip(order, threads.each(self._measured, order), strict=True):
+            measured[structure] = own
+            self._pool.progress(_STEP, len(measured), len(order))
+        return [measured[structure] for structure in structures]
 
     def relative_metric_warnings(self) -> Iterator[Diagnostic]:
         """Say what a dose in percent is a percentage of, if there are several prescriptions."""

@@ -22,7 +22,7 @@ from comerc.files import atomic_stream, require_writable_folder
 from comerc.formats.sources import FilePath
 from comerc.version import code_sha256
 from comerc_frozen.lock import formal_root_seed
-from comerc_frozen.stable import Document, document_sha256, json_bytes
+from comerc_frozen.stable import Document, document_sha256
 
 FORMAT = "comerc-kept-work"
 FORMAT_VERSION = 1
@@ -57,7 +57,7 @@ class CheckpointStore:
             "key": key,
             "document": checkpoint.document,
         }
-        text = np.frombuffer(json_bytes(header), dtype=np.uint8)
+        text = np.frombuffer(json.dumps(header, sort_keys=True).encode(), dtype=np.uint8)
         self._write(key, {"header": text, **checkpoint.arrays})
         self._new.add(key)
 

@@ -2,7 +2,8 @@
 
 The dose, and each end of its interval and of its registration range, is an image with a search of
 its own. The first round draws the curves. Every later round tests a few levels within the bracket
-that holds each metric, and halves only the boxes through which those levels pass.
+that holds each metric, and halves only the boxes through which those levels pass. The curves
+suggest which levels to test first, which saves time and decides no bound.
 """
 
 import math
@@ -97,6 +98,7 @@ class _Bracket:
     high_gy: float = field(init=False)
     estimate_gy: float = field(init=False)
     is_tested: bool = False
+    likely_gy: tuple[float, float] | None = None  # where to look in the next round
 
     def __post_init__(self) -> None:
         self.low_gy = self.estimate_gy = self.image.bottom_gy
@@ -122,14 +124,23 @@ class _Bracket:
         ends_gy = {LOWER: self.low_gy, ESTIMATE: estimate_gy, UPPER: self.high_gy}
         return self.image.outward_gy(ends_gy[self.image.side])
 
+    def expect(self, other_gy: float) -> None:
+        """Have the next round look only around its own estimate and another."""
+        margin_gy = self.allowed_gy * (1.0 if self.image.side == ESTIMATE else 0.5)
+        low_gy, high_gy = sorted((self.estimate_gy, other_gy))
+        self.likely_gy = (low_gy - margin_gy, high_gy + margin_gy)
+
     def next_levels(self) -> tuple[Floats, Floats]:
         """Return the levels to test next, and their tolerances."""
+        ends_gy = (self.low_gy, self.high_gy)
+        low_gy, high_gy = np.clip(self.likely_gy or ends_gy, *ends_gy).tolist()
         self.is_tested = True
-        width_gy = self.high_gy - self.low_gy
+        self.likely_gy = None
+        width_gy = high_gy - low_gy
         sides_with_error = 2 if self.image.side == ESTIMATE else 1
         tolerance_gy = max(width_gy / 8, 0.7 * self.allowed_gy) / sides_with_error
         steps = min(math.ceil(4 * width_gy / self.allowed_gy), _MAX_STEPS)
-        levels_gy = np.linspace(self.low_gy, self.high_gy, steps + 1)
+        levels_gy = np.linspace(low_gy, high_gy, steps + 1)
         return levels_gy, np.full(levels_gy.size, tolerance_gy)
 
     def narrow(self, above: AboveLevels) -> None:
@@ -149,8 +160,7 @@ class _Bracket:
         # At a jump of the metric the ends can cross. The one that is a bound must then hold.
         self.low_gy = low_gy if side == LOWER else min(low_gy, high_gy)
         self.high_gy = max(self.low_gy, high_gy)
-        if side == ESTIMATE:
-            self.estimate_gy = self._interpolated_gy(above, int(np.count_nonzero(enough)))
+        self.estimate_gy = self._interpolated_gy(above, int(np.count_nonzero(enough)))
 
     def keep_within(self, low_gy: float, high_gy: float) -> None:
         """Take note of what another search shows. An end that is a bound stays where it is."""
@@ -208,9 +218,7 @@ def exact_histogram(
         # The shares must hold at the doses as they are written.
         curve_gy = np.array([float(f"{dose_gy:.{DIGITS}g}") for dose_gy in curve_gy.tolist()])
         curves = _draw_curves(region, doses, distinct, curve_gy)
-        for (image, _), bracket in brackets.items():
-            if bracket.image == image:
-                bracket.narrow(curves[image])
+        _read_off_curves(curves, images.value, brackets)
         for weighting in WEIGHTINGS:
             found = {
                 image: _shares(region, image, curve_gy, above, weighting)
@@ -292,6 +300,20 @@ def _draw_curves(
         for image in images
     ]
     return dict(zip(images, region.above_levels(doses, requests), strict=True))
+
+
+def _read_off_curves(
+    curves: dict[_SearchedDose, AboveLevels],
+    value: _SearchedDose,
+    brackets: dict[tuple[_SearchedDose, Query], _Bracket],
+) -> None:
+    """Narrow each bracket by its image's curve, and note where the metric is likely to be."""
+    for (image, query), bracket in brackets.items():  # those of the value come first
+        if bracket.image == image:
+            bracket.narrow(curves[image])
+            # A bound's coarse curve lies too far outward, and the value's too far inward.
+            other = bracket if image.side == ESTIMATE else brackets[value, query]
+            bracket.expect(other.estimate_gy)
 
 
 def _narrow_brackets(
