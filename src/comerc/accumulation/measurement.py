@@ -45,7 +45,7 @@ _AT_A_TIME = 4  # structures. Each may use all the threads, but some of its work
 _STORED_WITH = {"dose": ("dose",), "eqd2": ("eqd2", "bed")}
 
 
-class Measured(NamedTuple):
+class StructureFindings(NamedTuple):
     """All that is found for one structure."""
 
     dose: StructureDose  # in the sum
@@ -100,7 +100,7 @@ class Measurement:
             approximated=approximated,
         )
 
-    def of_structures(self) -> list[Measured]:
+    def of_structures(self) -> list[StructureFindings]:
         """Measure each structure, or else recall it."""
         from comerc.overlaps.threads import Threads
 
@@ -183,18 +183,18 @@ class Measurement:
             unreached=self._total.missed_by(course),
         )
 
-    def _measured(self, structure: Structure) -> Measured:
+    def _measured(self, structure: Structure) -> StructureFindings:
         courses = self._request.courses
         prepared = cache(partial(self._prepared, structure))
         of_sum = self._in_courses(structure, prepared, courses, self._sum_grid, standard=True)
         if not self._request.metrics:
-            return Measured(of_sum, [])
+            return StructureFindings(of_sum, [])
         rows = metric_documents(of_sum, self._metrics_for(courses))
         for course in courses:
             grid = partial(self._course_grid, course)
             alone = self._in_courses(structure, prepared, [course], grid, standard=False)
             rows += metric_documents(alone, self._metrics_for([course]), course.title)
-        return Measured(of_sum, rows)
+        return StructureFindings(of_sum, rows)
 
     def _prepared(self, structure: Structure) -> PreparedStructure:
         """Prepare a structure from what an earlier run has stored, or else store it for a later."""

@@ -68,7 +68,7 @@ class FilledCells(NamedTuple):
         return cls(cells[:cell_count], all_blocks, used, *(own[:node_count] for own in weights))
 
 
-class _Slab(NamedTuple):
+class _SlabCells(NamedTuple):
     cells: Records
     blocks: Records
     used_nodes: Bools
@@ -90,7 +90,7 @@ def with_enough_room(attempt: Callable[[ClippingMemory], Result | None]) -> Resu
     return result
 
 
-def _filled_slab(structure: Trapezoids, grid: CellGrid, planes: slice) -> _Slab:
+def _filled_slab(structure: Trapezoids, grid: CellGrid, planes: slice) -> _SlabCells:
     has_mass = grid.density_g_cm3[planes] > 0
 
     def attempt(scratch: ClippingMemory) -> tuple[Records, Floats] | None:
@@ -105,7 +105,7 @@ def _filled_slab(structure: Trapezoids, grid: CellGrid, planes: slice) -> _Slab:
     used[1:] |= used[:-1].copy()
     used[:, 1:] |= used[:, :-1].copy()
     used[:, :, 1:] |= used[:, :, :-1].copy()
-    return _Slab(cells, _blocks_of(cells), used & has_mass, weights)
+    return _SlabCells(cells, _blocks_of(cells), used & has_mass, weights)
 
 
 def _blocks_of(cells: Records) -> Records:
