@@ -159,17 +159,17 @@ def _integrate(polygons: Floats, row: int, corners: int) -> tuple[float, float]:
 
 @inlined
 def clear_integrals(work: Workspace) -> None:
-    """Set ``areas_mm2`` and ``moments_mm3`` to zero, before the first face of a surface."""
+    """Set ``areas_mm2`` and the moments to zero, before the first face of a surface."""
     nx, ny, nz = range_shape(work)
     for cell in range(nx * ny * nz):
-        work.areas_mm2[cell] = work.moments_mm3[cell] = 0.0
+        work.areas_mm2[cell] = work.volumes[cell] = 0.0
 
 
 @helper
 def clip_face(work: Workspace, corners: int) -> None:
     """Split the polygon in ``FACE_ROW`` at ``planes_mm``: first along z, then y, then x.
 
-    Adds each part to ``areas_mm2`` and ``moments_mm3`` of its cell.
+    Adds each part to ``areas_mm2`` of its cell, and to its moment in ``volumes``.
     """
     polygons, planes_mm = work.polygons_mm, work.planes_mm
     _, ny, nz = range_shape(work)
@@ -193,7 +193,7 @@ def clip_face(work: Workspace, corners: int) -> None:
                     area, moment = _integrate(polygons, cell_row, cell_corners)
                     cell = (i * ny + j) * nz + k
                     work.areas_mm2[cell] += area
-                    work.moments_mm3[cell] += moment
+                    work.volumes[cell] += moment
                 i += 1
             j += 1
         k += 1
@@ -201,10 +201,10 @@ def clip_face(work: Workspace, corners: int) -> None:
 
 @helper
 def volumes_from_integrals(work: Workspace, x_extent_mm: float, scale: float) -> None:
-    """Write ``volumes``: those within a closed surface, in mm3 times ``scale``.
+    """Turn the moments in ``volumes`` into those within a closed surface, in mm3 times ``scale``.
 
-    Reads ``areas_mm2``, ``moments_mm3`` and ``planes_mm``, and applies the divergence theorem. The
-    planes are clamped to the surface's extent in x, so that no long lever magnifies rounding.
+    Reads ``areas_mm2`` and ``planes_mm``, and applies the divergence theorem. The planes are
+    clamped to the surface's extent in x, so that no long lever magnifies rounding.
     """
     nx, ny, nz = range_shape(work)
     for line in range(ny * nz):
@@ -212,7 +212,7 @@ def volumes_from_integrals(work: Workspace, x_extent_mm: float, scale: float) ->
         for i in range(nx - 1, -1, -1):
             cell = i * ny * nz + line
             lower_mm = min(max(work.planes_mm[0, i], -x_extent_mm), x_extent_mm)
-            six_volumes = work.moments_mm3[cell] + 3 * (
+            six_volumes = work.volumes[cell] + 3 * (
                 (upper_mm - lower_mm) * area_beyond - lower_mm * work.areas_mm2[cell]
             )
             work.volumes[cell] = six_volumes * (scale / 6)

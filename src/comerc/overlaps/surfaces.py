@@ -77,7 +77,7 @@ def _clip_patch(work: Workspace, corners: Corners, bulge_mm3: float) -> None:
     middle = mix(mix(a, c, 0.5), mix(b, d, 0.5), 0.5)
     _, ny, nz = range_shape(work)
     column = _cell_in_range(work, 0, middle[0]) * ny + _cell_in_range(work, 1, middle[1])
-    work.moments_mm3[column * nz + _cell_in_range(work, 2, middle[2])] += 6 * bulge_mm3
+    work.volumes[column * nz + _cell_in_range(work, 2, middle[2])] += 6 * bulge_mm3
 
 
 @inlined
@@ -87,8 +87,8 @@ def _add_whole_patch(work: Workspace, corners: Corners, bulge_mm3: float, cell: 
     first_area, first_moment = triangle_integrals(a, b, c)
     second_area, second_moment = triangle_integrals(a, c, d)
     work.areas_mm2[cell] = work.areas_mm2[cell] + first_area + second_area
-    moment = work.moments_mm3[cell] + first_moment + second_moment
-    work.moments_mm3[cell] = moment + 6 * bulge_mm3
+    moment = work.volumes[cell] + first_moment + second_moment
+    work.volumes[cell] = moment + 6 * bulge_mm3
 
 
 @inlined

@@ -121,8 +121,9 @@ class Workspace(Protocol):
     polygons_mm: Floats  # a corner in each row, measured from c. ``clipping`` names the rows
     axis_shares: Floats  # (3, cells): the share of a separable solid between each two planes
     areas_mm2: Floats  # twice the integral of n_x dA over the polygons in each cell
-    moments_mm3: Floats  # six times the integral of x n_x dA
-    volumes: Floats  # of the clipped solid in each cell
+    # The clipped solid's in each cell. Until ``volumes_from_integrals`` these are the *moments*:
+    # six times the integral of x n_x dA. One more array would take a record past its 2 GiB.
+    volumes: Floats
     face_mm: Floats  # the corners of the patches on one face of a spline's surface
     lengths_mm: Floats  # the summed lengths of the patches in each column of cells along x
     squares_mm2: Floats  # the summed squares of those lengths
@@ -144,7 +145,7 @@ def new_workspace(cells: int = 1) -> Workspace:
     cells = next(size for size in (1 << 15, 1 << 20, MAX_RANGE_CELLS) if size >= cells)
     boxes = 10 * MAX_DEPTH + 128
     along = min(cells, MAX_RANGE_LENGTH) + PADDING
-    per_cell = ("areas_mm2", "moments_mm3", "volumes", "lengths_mm", "squares_mm2")
+    per_cell = ("areas_mm2", "volumes", "lengths_mm", "squares_mm2")
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("centre_mm", "residual_mm", "node_centre", "paired", "last_cell"), (3,)),
         **dict.fromkeys(("linear_mm", "residual_slope_mm", "node_linear"), (3, 3)),
