@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scipy.stats import qmc
 
-from comerc.overlaps import summing, transport
+from comerc.overlaps import refinement, summing, transport, workspace
 from comerc.overlaps.threads import Threads
 from comerc.space.displacement import DisplacementField
 from comerc.space.geometry import homogeneous
@@ -207,3 +207,34 @@ def test_a_voxel_may_meet_as_many_cells_as_a_workspace_holds():
     assert all(
         Threads(1).workspace(cells + more).spans.shape[1] > cells + more + 1 for more in range(40)
     )
+
+
+@both_ways
+def test_adding_up_only_what_was_refined_gives_the_bits_of_adding_up_all(pulls, monkeypatch):
+    monkeypatch.setattr(transport, "BLOCK_VOXELS", 16)
+    rng = np.random.default_rng(0)
+    grid = Grid.even((0, 0, 0), (2.0, 2.0, 2.0), (24, 4, 4))
+    field = DisplacementField(
+        base=np.eye(4),
+        to_node=np.diag([1 / 3, 1 / 3, 1 / 3, 1]),
+        displacement_mm=rng.normal(0, 0.4, (3, 17, 4, 4)),
+    )
+    given = {"mass_g": rng.uniform(0.1, 1, grid.size), "dose_gy": rng.uniform(0, 60, grid.size)}
+    overlaps = transport.Overlaps(grid, grid, field, pulls=pulls, **given)
+    overlaps.clip_all()
+    first_gy = overlaps.estimate().bound_gy.copy()
+    in_the_middle = overlaps.target.pad(np.arange(grid.size) // 32 == 6)
+    goals_gy = np.where(in_the_middle, 0.5, np.inf)
+    partly, rounds = refinement.refine_until(overlaps, lambda _: goals_gy)
+    assert rounds > 1
+    assert 0 < np.mean(partly.bound_gy != first_gy) < 0.3
+
+    overlaps.drop_factors()
+    overlaps._estimate, overlaps._changed_planes = None, overlaps._all_planes
+    wholly = overlaps.estimate()
+    assert partly.sums.tobytes() == wholly.sums.tobytes()
+    assert partly.bound_gy.tobytes() == wholly.bound_gy.tobytes()
+
+
+def test_there_is_a_workspace_for_the_largest_cell_range():
+    assert workspace.new_workspace(workspace.MAX_RANGE_CELLS).volumes.size > 32_000_000

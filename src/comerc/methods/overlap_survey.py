@@ -22,6 +22,7 @@ from comerc.overlaps.field import FieldMap
 from comerc.overlaps.survey import Jacobians
 from comerc.overlaps.transport import Overlaps
 from comerc.overlaps.traversal import clip_voxels
+from comerc.overlaps.workspace import Singles
 from comerc.space.chains import TransformChain
 from comerc.space.displacement import DisplacementField
 from comerc.space.geometry import Geometry, grid_ends_mm
@@ -58,7 +59,7 @@ def overlaps_of(case: RemapCase, target: Geometry, run_settings: RunSettings) ->
     if run_settings.on_note and not is_compiled(clip_voxels, kind):
         note = Diagnostic.of(
             "compiling_kernels",
-            "Compiling the geometric kernels. That is done once, in about 20 seconds.",
+            "Compiling the geometric kernels. That is done once, in about 10 seconds.",
         )
         run_settings.on_note(note)
     source = case.source_voxels.geometry
@@ -107,8 +108,7 @@ def survey_case(case: RemapCase, overlaps: Overlaps) -> FoldSurvey:
         if suspects.size and np.linalg.det(mapping.base) > 0:
             folded_share /= 1 + 2 * folded_share
     else:
-        low = voxels.jacobians.low.astype(np.float64)
-        high = voxels.jacobians.high.astype(np.float64)
+        low, high = voxels.jacobians
         beyond = voxels.beyond
         undefined = voxels.undefined
         may_fold = np.zeros(source.grid.size, dtype=np.bool_)
@@ -208,7 +208,7 @@ def _measure_folds(
 
 def _pulled_jacobians(
     overlaps: Overlaps, jacobians: Jacobians, landings: Ints
-) -> tuple[Floats, Floats]:
+) -> tuple[Singles, Singles]:
     """Return the range of the push's Jacobian in each dose voxel, or NaN where nothing lands."""
     padded_low = np.full(overlaps.source.size, np.inf, dtype=np.float32)
     padded_high = np.full(overlaps.source.size, -np.inf, dtype=np.float32)
@@ -216,11 +216,11 @@ def _pulled_jacobians(
     np.maximum.at(padded_high, landings, jacobians.high)
     pull_low = padded_low.reshape(overlaps.source.shape)[overlaps.source.window]
     pull_high = padded_high.reshape(overlaps.source.shape)[overlaps.source.window]
-    low, high = np.empty((2, *pull_low.shape))
+    low, high = np.empty((2, *pull_low.shape), dtype=np.float32)
 
     def invert(first: int, end: int) -> None:
         for plane in range(first, end):  # so that the temporary arrays stay small
-            of_pull = np.array([pull_low[plane], pull_high[plane]], dtype=np.float64)
+            of_pull = (pull_low[plane], pull_high[plane])
             met = of_pull[0] <= of_pull[1]
             low[plane], high[plane] = np.where(met, jacobians_of_push(*of_pull), np.nan)
 

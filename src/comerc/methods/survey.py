@@ -7,13 +7,17 @@ geometric method must not invert, so ``overlap_survey`` reads every cell that a 
 """
 
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from comerc.case import checks
 from comerc.case.checks import CheckResults
 from comerc.case.load import RemapCase
 from comerc_frozen.stable import Bools, Floats
+
+Real = TypeVar("Real", np.float32, np.float64)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,8 +34,8 @@ class JacobianSurvey:
 
     beyond: Bools
     undefined: Bools
-    jacobian_low: Floats
-    jacobian_high: Floats
+    jacobian_low: NDArray[np.floating[Any]]
+    jacobian_high: NDArray[np.floating[Any]]
 
 
 def survey_matrix(matrix: Floats, voxels: int) -> JacobianSurvey:
@@ -43,13 +47,16 @@ def survey_matrix(matrix: Floats, voxels: int) -> JacobianSurvey:
     )
 
 
-def jacobians_of_push(pull_low: Floats, pull_high: Floats) -> tuple[Floats, Floats]:
+def jacobians_of_push(
+    pull_low: NDArray[Real], pull_high: NDArray[Real]
+) -> tuple[NDArray[Real], NDArray[Real]]:
     """Turn ranges of a pull's Jacobian into the push's. Where the pull folds, keep its own."""
     unfolded = pull_low > 0
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):
         push_low = np.where(unfolded, 1 / pull_high, pull_low)
         push_high = np.where(unfolded, 1 / pull_low, pull_high)
-    return push_low, push_high
+    largest = np.finfo(pull_low.dtype).max  # a certificate cannot hold infinity
+    return np.minimum(push_low, largest), np.minimum(push_high, largest)
 
 
 def check_survey(case: RemapCase, survey: JacobianSurvey, findings: CheckResults) -> float:

@@ -110,7 +110,8 @@ class Overlaps:
         self._last_weighted = np.zeros(self.target.size if pulls else 0)
         self._factors: Floats | None = None
         self._estimate: DoseEstimate | None = None
-        self._sub_boxes_at_estimate = -1
+        self._all_planes = range(self.clipping.shape[0])
+        self._changed_planes = self._all_planes  # of clipping cells, across x, since the estimate
 
     def clip_all(self) -> None:
         """Make the first pass, in which each traversed voxel is one sub-box."""
@@ -157,24 +158,25 @@ class Overlaps:
                     errors=block.errors[:used].copy(),
                 )
 
-    def _over_cells(self, function: Callable[[OutputRange, list[Block]], None], step: str) -> None:
-        """Call a function on ranges of the clipping cells, with the blocks that may touch each."""
-        cells = self.clipping.planes.cells
-        plane = self.clipping.size // self.clipping.shape[0]
-        touched = [
-            (block, int(block.cell_range[:, 0, 0].min()), int(block.cell_range[:, 0, 1].max()))
-            for block in self.blocks
-        ]
+    def _over_cells(
+        self, function: Callable[[OutputRange, list[Block]], None], planes: range, step: str
+    ) -> None:
+        """Call a function on ranges of the clipping cells in some planes across x.
+
+        With each range it gets the blocks that may touch it.
+        """
+        plane_cells = self.clipping.size // self.clipping.shape[0]
+        touched = [(block, _planes_met([block])) for block in self.blocks]
 
         def run(first: int, end: int) -> None:
-            near = [
-                block
-                for block, lowest, highest in touched
-                if lowest * plane < end and (highest + 1) * plane > first
-            ]
-            function(OutputRange(cells, first, end), near)
+            first += planes.start * plane_cells
+            end += planes.start * plane_cells
+            own = range(first // plane_cells, (end - 1) // plane_cells + 1)
+            near = [block for block, met in touched if _share_a_plane(met, own)]
+            function(OutputRange(self.clipping.planes.cells, first, end), near)
 
-        self.threads.over(self.clipping.size, run, step=step)
+        if planes:
+            self.threads.over(len(planes) * plane_cells, run, step=step)
 
     def cell_totals(self, column: int, counted: Bools | None = None) -> Floats:
         """Return one of the totals that ``summing`` names, for each cell of the clipping grid.
@@ -187,23 +189,25 @@ class Overlaps:
         def add(part: OutputRange, blocks: list[Block]) -> None:
             totals[part.first : part.end] = _totals_of(part, blocks, marks)[:, column]
 
-        self._over_cells(add, "Adding up overlaps")
+        self._over_cells(add, self._all_planes, "Adding up overlaps")
         return totals
 
     def _source_arrays(self) -> SourceArrays:
-        """Return the source's voxels with a pull's factors, which are found anew if need be."""
+        """Return the source's voxels with a pull's factors, which are brought up to date."""
+        planes = self._changed_planes
         if self._factors is None:
-            factors = np.empty((self.source.size if self.pulls else 0, summing.FACTOR_COLUMNS))
+            self._factors = np.empty((self.source.size * self.pulls, summing.FACTOR_COLUMNS))
+            planes = self._all_planes
+        factors = self._factors
 
-            def find(part: OutputRange, blocks: list[Block]) -> None:
-                totals = _totals_of(part, blocks, _NO_MARKS)
-                own = factors[part.first : part.end]
-                summing.find_factors(self.source.planes, part.first, totals, own)
+        def find(part: OutputRange, blocks: list[Block]) -> None:
+            totals = _totals_of(part, blocks, _NO_MARKS)
+            own = factors[part.first : part.end]
+            summing.find_factors(self.source.planes, part.first, totals, own)
 
-            if self.pulls:
-                self._over_cells(find, "Sharing out the source")
-            self._factors = factors
-        return SourceArrays(self._mass_g, self._dose_gy, self._factors)
+        if self.pulls:
+            self._over_cells(find, planes, "Sharing out the source")
+        return SourceArrays(self._mass_g, self._dose_gy, factors)
 
     def drop_factors(self) -> None:
         """Free a pull's factors, which are large, until they are next needed."""
@@ -222,16 +226,19 @@ class Overlaps:
         return meeting.view(np.bool_)
 
     def estimate(self) -> DoseEstimate:
-        """Return the dose and its bound. All is added anew, so no earlier pass leaves a residue."""
+        """Return the dose and its bound.
+
+        Whatever may have changed is added up anew, so no earlier pass leaves a residue.
+        """
         size = self.target.size
         estimate = self._estimate = self._estimate or DoseEstimate(
             sums=np.empty((size, summing.SUM_COLUMNS)),
             dose_gy=np.empty(size),
             bound_gy=np.empty(size),
         )
-        if self._sub_boxes_at_estimate == self.sub_boxes:
+        planes = self._changed_planes
+        if not planes:
             return estimate
-        self._sub_boxes_at_estimate = self.sub_boxes
         source = self._source_arrays()
 
         def add_up(part: OutputRange, blocks: list[Block]) -> None:
@@ -251,9 +258,11 @@ class Overlaps:
 
         step = "Adding up the dose"
         if self.pulls:  # a block has target voxels of its own, and stays in the processor's cache
-            list(self.threads.each(add_own_voxels, self.blocks, step))
+            near = [block for block in self.blocks if _share_a_plane(_planes_met([block]), planes)]
+            list(self.threads.each(add_own_voxels, near, step))
         else:
-            self._over_cells(add_up, step)
+            self._over_cells(add_up, planes, step)
+        self._changed_planes = range(0)
         return estimate
 
     def refine(
@@ -293,12 +302,26 @@ class Overlaps:
             return refine_voxels(work, self.motion, *self._planes, block, weights)
 
         if self.pulls:
-            step_of_sharing = "Choosing what to refine"
-            self._over_cells(partial(share, self._source_arrays()), step_of_sharing)
-        self.drop_factors()  # the overlaps that they come from are about to change
-        for done, sub_boxes in enumerate(self.threads.each(clip_again, self.blocks), 1):
+            sharing = partial(share, self._source_arrays())
+            self._over_cells(sharing, self._all_planes, "Choosing what to refine")
+        changed = []
+        for number, sub_boxes in enumerate(self.threads.each(clip_again, self.blocks)):
             self.sub_boxes += sub_boxes
-            self.threads.report(step, done, len(self.blocks))
+            if sub_boxes:
+                changed.append(self.blocks[number])
+            self.threads.report(step, number + 1, len(self.blocks))
+        self._changed_planes = self._all_planes if self._changed_planes else _planes_met(changed)
+
+
+def _planes_met(blocks: list[Block]) -> range:
+    """Return a range of the planes of clipping cells across x that holds all that blocks meet."""
+    first = min((int(block.cell_range[:, 0, 0].min()) for block in blocks), default=0)
+    last = max((int(block.cell_range[:, 0, 1].max()) for block in blocks), default=-1)
+    return range(first, last + 1)
+
+
+def _share_a_plane(planes: range, others: range) -> bool:
+    return planes.start < others.stop and others.start < planes.stop
 
 
 def _totals_of(part: OutputRange, blocks: list[Block], counted: Bytes) -> Floats:
