@@ -101,6 +101,15 @@ def test_a_changed_option_reads_no_row_again(export, tmp_path, calls, words, cel
     assert pydicom.dcmread(tmp_path / "second/dose.dcm").PatientID
 
 
+def test_the_slabs_in_which_images_are_built_change_no_byte(export, tmp_path, monkeypatch):
+    def files(out):
+        return run(export, tmp_path / out, "--alpha-beta", "b=10", recovery="a=50%")
+
+    whole = files("whole")
+    monkeypatch.setattr("comerc.accumulation.course_doses._SLAB_VOXELS", 1)
+    assert files("by plane") == whole
+
+
 def test_rows_that_differ_only_in_their_weights_are_remapped_once(export, calls):
     row = {"dose": export / "RD1.dcm", "ct": export / "ct", "prescription_gy": 30}
     options = {"target": export / "ct", "method": "geometric"}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
-from comerc.dosimetry.dvh import prepare_structures
+from comerc.dosimetry.dvh import prepare_structure
 from comerc.dosimetry.exact.curves import CurveRequest
 from comerc.dosimetry.exact.region import GridRegion
 from comerc.dosimetry.grid import DoseGrid, by_box, within_bound
@@ -40,7 +40,7 @@ def measured(structure, geometry, dose_gy, names, bound_gy=0.0, density=1.0, thr
         dose_gy=within_bound(dose_gy.ravel(), np.broadcast_to(bound_gy, shape).ravel(), geometry),
         density_g_cm3=np.broadcast_to(density, shape).ravel(),
     )
-    (prepared,) = prepare_structures([structure], grid, RunSettings(threads))
+    prepared = prepare_structure(structure, grid, RunSettings(threads), points=2000)
     statistics = prepared.measure(grid, request=MetricRequest(parse_metrics(names)), **more).target
     return statistics, {key.name: number for key, number in statistics.requested["dose"].items()}
 

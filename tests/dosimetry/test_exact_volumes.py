@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from comerc.dosimetry.dvh import prepare_structures
+from comerc.batch.checkpoints import Checkpoint, CheckpointStore
+from comerc.dosimetry.dvh import prepare_structure
 from comerc.dosimetry.grid import DoseGrid, Effect, within_bound
 from comerc.dosimetry.metrics import MetricRequest, parse_metrics
 from comerc.dosimetry.wording import structure_warnings
@@ -47,6 +48,22 @@ def square(lower_mm, upper_mm):
 def test_every_metric_of_a_linear_dose_is_enclosed_within_a_tenth_of_a_gray(shape, pose):
     faults = {seed: scenes.linear_faults(seed, shape, pose) for seed in range(4)}
     assert faults == {seed: [] for seed in range(4)}
+
+
+@pytest.mark.parametrize("pose", POSES)
+def test_a_structure_that_is_filled_in_thin_slabs_and_stored_is_enclosed_too(
+    pose, monkeypatch, tmp_path
+):
+    def prepared_from_a_checkpoint(structure, grid, run_settings, points):
+        arrays = prepare_structure(structure, grid, run_settings, points).to_arrays()
+        CheckpointStore(tmp_path).put("key", Checkpoint({}, arrays))
+        monkeypatch.delattr("comerc.dosimetry.exact.cells.FilledCells.of")
+        stored = CheckpointStore(tmp_path).arrays("key")
+        return prepare_structure(structure, grid, run_settings, points, stored)
+
+    monkeypatch.setattr("comerc.dosimetry.exact.cells._NODES_AT_A_TIME", 1)
+    monkeypatch.setattr(scenes, "prepare_structure", prepared_from_a_checkpoint)
+    assert scenes.linear_faults(1, scenes.star, pose, voxels=19) == []
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -197,7 +214,7 @@ def test_eqd2_and_bed_of_a_sum_are_enclosed():
         effect=dose_gy.map(lambda own: lambda box: Effect(own(box), 100 + 7 * (own(box) - 30))),
         density_g_cm3=zero + 1,
     )
-    (prepared,) = prepare_structures([CUBE], grid, RunSettings(1))
+    prepared = prepare_structure(CUBE, grid, RunSettings(1), points=2000)
     request = MetricRequest(parse_metrics(["D0.1cc", "V80Gy"]))
     found = prepared.measure(grid, alpha_beta_gy=3, request=request).target.requested
     hottest, above = request.metrics
@@ -225,11 +242,10 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
 
 def test_a_structure_with_too_many_edges_is_estimated_and_says_so(monkeypatch):
     monkeypatch.setattr("comerc.dosimetry.exact.trapezoids.MAX_SPANS", 0)
-    monkeypatch.setattr("comerc.dosimetry.dvh.POINTS", 2000)
     zero = np.zeros(X.size)
     dose_gy = within_bound(30 + X, zero, GEOMETRY)
     grid = DoseGrid(geometry=GEOMETRY, dose_gy=dose_gy, density_g_cm3=zero + 1)
-    (prepared,) = prepare_structures([CUBE], grid, RunSettings(1))
+    prepared = prepare_structure(CUBE, grid, RunSettings(1), points=2000)
     dose = prepared.measure(grid)
     assert dose.target.bound() == "estimated"
     assert [found.kind for found in structure_warnings([dose], True)] == ["structure_too_intricate"]

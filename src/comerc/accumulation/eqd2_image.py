@@ -1,8 +1,9 @@
 """The image of a sum's EQD2. Unlike a structure's metrics, it has one alpha/beta for each voxel."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,53 @@ class Eqd2Image:
     warnings: tuple[Diagnostic, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class _Conversion:
+    """Converts any slab of the target: a box that is whole along the second and third axes."""
+
+    request: EvaluationRequest
+    doses: CourseDoses
+    target: Geometry
+    voxels: Mapping[str, Ints]  # of the structures that have a value of their own
+
+    @property
+    def _plane(self) -> int:
+        return self.target.grid.size // self.target.grid.shape[0]
+
+    def span_of(self, slab: Box) -> slice:
+        """Return a slab's part of a flattened image."""
+        return slice(slab[0].start * self._plane, slab[0].stop * self._plane)
+
+    def eqd2_gy(self, slab: Box, image: DoseImage, alpha_beta_gy: float | Floats) -> Floats:
+        """Return the flattened EQD2 of a slab, which is 0 where its alpha/beta is."""
+        eqd2_gy = biology.eqd2_of(*self._effect(slab, image), alpha_beta_gy)
+        np.copyto(eqd2_gy, 0.0, where=alpha_beta_gy == 0)
+        return eqd2_gy
+
+    def effect_at(self, voxels: Ints) -> Effect:
+        """Return the two sums in one or more voxels, which are given in rising order."""
+        first, last = (voxels[[0, -1]] // self._plane).tolist()
+        slab = (slice(first, last + 1), *whole_box(self.target)[1:])
+        within = voxels - self.span_of(slab).start
+        return Effect(*(sums[within] for sums in self._effect(slab, DoseImage.VALUE)))
+
+    def _effect(self, slab: Box, image: DoseImage) -> Effect:
+        remaining = partial(self._remaining, slab) if self.request.has_recovery else None
+        return Effect(
+            *map(np.ravel, self.doses.effect(self.request.courses, remaining, image, slab))
+        )
+
+    def _remaining(self, slab: Box, course: Course) -> float | Floats:
+        recovery = self.request.recoveries[course]
+        general = recovery.of(None)
+        if not recovery.by_structure:
+            return 1 - general
+        shares = biology.lowest_image(
+            recovery.by_structure, general, self.voxels, self.span_of(slab)
+        )
+        return 1 - shares.reshape(-1, *self.target.grid.shape[1:])
+
+
 def eqd2_image(
     request: EvaluationRequest,
     alpha_beta: AlphaBeta,
@@ -42,7 +90,6 @@ def eqd2_image(
 ) -> Eqd2Image:
     """Convert each course to EQD2 voxel by voxel, discount it for recovery, and add."""
     size = target.grid.size
-    plane = size // target.grid.shape[0]
     named = set(alpha_beta.by_structure_gy).union(
         *(recovery.by_structure for recovery in request.recoveries.values())
     )
@@ -53,64 +100,32 @@ def eqd2_image(
     }
     general_gy = alpha_beta.general_gy or 0.0
     alpha_beta_gy = None
-    if alpha_beta.by_structure_gy:
-        alpha_beta_gy = biology.lowest_image(
-            alpha_beta.by_structure_gy, general_gy, voxels, slice(0, size)
-        )
-
-    def effect_in(span: slice, image: DoseImage) -> Effect:
-        """Return the two sums in a span of the flattened image, which is one of whole planes."""
-        box = (slice(span.start // plane, span.stop // plane), *whole_box(target)[1:])
-
-        def remaining(course: Course) -> float | Floats:
-            recovery = request.recoveries[course]
-            if not recovery.by_structure:
-                return 1 - recovery.of(None)
-            recovered = biology.lowest_image(recovery.by_structure, recovery.of(None), voxels, span)
-            return 1 - recovered.reshape(-1, *target.grid.shape[1:])
-
-        sums = doses.effect(
-            request.courses, remaining if request.has_recovery else None, image, box
-        )
-        return Effect(*map(np.ravel, sums))
-
+    if by_structure_gy := alpha_beta.by_structure_gy:
+        alpha_beta_gy = biology.lowest_image(by_structure_gy, general_gy, voxels, slice(0, size))
+    conversion = _Conversion(request, doses, target, voxels)
     eqd2_gy = np.empty(size)
     bound_gy = np.empty(size) if doses.has_bound else None
 
     def convert(slab: Box) -> None:
-        span = slice(slab[0].start * plane, slab[0].stop * plane)
+        span = conversion.span_of(slab)
         own_gy = general_gy if alpha_beta_gy is None else alpha_beta_gy[span]
-
-        def converted_gy(image: DoseImage) -> Floats:
-            values_gy = biology.eqd2_of(*effect_in(span, image), own_gy)
-            np.copyto(values_gy, 0.0, where=own_gy == 0)
-            return values_gy
-
-        value_gy = eqd2_gy[span] = converted_gy(DoseImage.VALUE)
+        eqd2_gy[span] = conversion.eqd2_gy(slab, DoseImage.VALUE, own_gy)
         if bound_gy is not None:
-            high_gy = converted_gy(DoseImage.HIGH)
-            gap_gy = np.maximum(value_gy - converted_gy(DoseImage.LOW), high_gy - value_gy)
+            low_gy = conversion.eqd2_gy(slab, DoseImage.LOW, own_gy)
+            high_gy = conversion.eqd2_gy(slab, DoseImage.HIGH, own_gy)
+            gap_gy = np.maximum(eqd2_gy[span] - low_gy, high_gy - eqd2_gy[span])
             bound_gy[span] = gap_gy + ROUNDING * high_gy
-
-    def effect_at(some: Ints) -> Effect:
-        span = slice(int(some[0]) // plane * plane, (int(some[-1]) // plane + 1) * plane)
-        return Effect(*(sums[some - span.start] for sums in effect_in(span, DoseImage.VALUE)))
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(convert, slabs_of(target)))
-    warnings = _overlap_warnings(request, alpha_beta, target, voxels, alpha_beta_gy, effect_at)
+    warnings = tuple(_overlap_warnings(conversion, alpha_beta, alpha_beta_gy))
     return Eqd2Image(
-        eqd2_gy=eqd2_gy, bound_gy=bound_gy, alpha_beta_gy=alpha_beta_gy, warnings=tuple(warnings)
+        eqd2_gy=eqd2_gy, bound_gy=bound_gy, alpha_beta_gy=alpha_beta_gy, warnings=warnings
     )
 
 
 def _overlap_warnings(
-    request: EvaluationRequest,
-    alpha_beta: AlphaBeta,
-    target: Geometry,
-    voxels: Mapping[str, Ints],
-    image_alpha_beta_gy: Floats | None,
-    effect_at: Callable[[Ints], Effect],
+    conversion: _Conversion, alpha_beta: AlphaBeta, image_alpha_beta_gy: Floats | None
 ) -> Iterator[Diagnostic]:
     """Warn of each structure to which the image gives another's higher alpha/beta.
 
@@ -122,11 +137,12 @@ def _overlap_warnings(
     higher = np.flatnonzero(image_alpha_beta_gy > general_gy)
     if not higher.size:
         return
-    effect = effect_at(higher)
-    for structure in request.drawn.structures:
+    voxels = conversion.voxels
+    effect = conversion.effect_at(higher)
+    for structure in conversion.request.drawn.structures:
         if structure.name in alpha_beta.by_structure_gy:
             continue
-        shared = biology.voxels_in(structure, target, higher)
+        shared = biology.voxels_in(structure, conversion.target, higher)
         sums = Effect(*(own[np.searchsorted(higher, shared)] for own in effect))
         shown_gy = biology.eqd2_of(*sums, image_alpha_beta_gy[shared])
         own_gy = biology.eqd2_of(*sums, general_gy)

@@ -68,14 +68,8 @@ def evaluate_sum(
     doses = CourseDoses(parts, uncertainties, total, pool)
     evaluation = Evaluation(structures=request.drawn.structures, document=request.document())
     if request.drawn.structures:
-        from comerc.compiling import watching
-
-        with watching(pool.progress):
-            evaluation = _with_structures(
-                evaluation,
-                Measurement(request, parts, doses, total, pool, approximated=approximated),
-                with_metrics=bool(request.metrics),
-            )
+        measurement = Measurement(request, parts, doses, total, pool, approximated=approximated)
+        evaluation = _with_structures(evaluation, measurement, with_metrics=bool(request.metrics))
         release_free_memory(total.dose_gy.size)
     if not request.alpha_beta:
         return evaluation

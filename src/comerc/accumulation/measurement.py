@@ -29,6 +29,7 @@ from comerc.dosimetry.dvh import (
     Statistics,
     StructureDose,
     announce_compilation,
+    for_each_structure,
     points_for,
     prepare_structure,
 )
@@ -40,8 +41,6 @@ from comerc.methods.outcome import RunSettings
 from comerc.space.structures import Structure
 from comerc_frozen.stable import Bools, Document
 
-_STEP = "Measuring structures"
-_AT_A_TIME = 4  # structures. Each may use all the threads, but some of its work runs on one
 _STORED_WITH = {"dose": ("dose",), "eqd2": ("eqd2", "bed")}
 
 
@@ -102,19 +101,8 @@ class Measurement:
 
     def of_structures(self) -> list[StructureFindings]:
         """Measure each structure, or else recall it."""
-        from comerc.overlaps.threads import Threads
-
-        structures = self._request.drawn.structures
-        # Small structures keep one thread in Python, so they go while the largest fills the rest.
-        *others, largest = sorted(structures, key=lambda own: np.ptp(own.box_lps_mm, 1).prod())
-        order = [largest, *others]
-        threads = Threads(min(self._pool.threads, _AT_A_TIME))
-        measured = {}
-        self._pool.progress(_STEP, 0, len(order))
-        for structure, own in zip(order, threads.each(self._measured, order), strict=True):
-            measured[structure] = own
-            self._pool.progress(_STEP, len(measured), len(order))
-        return [measured[structure] for structure in structures]
+        run_settings = RunSettings(self._pool.threads, on_progress=self._pool.progress)
+        return for_each_structure(self._measured, self._request.drawn.structures, run_settings)
 
     def relative_metric_warnings(self) -> Iterator[Diagnostic]:
         """Say what a dose in percent is a percentage of, if there are several prescriptions."""

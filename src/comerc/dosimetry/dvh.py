@@ -5,11 +5,12 @@ is measured at sample points.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from comerc.diagnostics import Diagnostic
@@ -31,8 +32,12 @@ if TYPE_CHECKING:
 FULL_STRUCTURES = 64  # more structures than these share their sample points
 HOT_POINTS = 200_000  # further sample points, where a large structure is hottest
 NO_METRICS = MetricRequest()
+_STEP = "Measuring structures"
+_AT_A_TIME = 4  # structures. Each may use all the threads, but some of its work runs on one
 _MEASURED = ("dose", "eqd2")
 _STANDARD = [query for queries in STANDARD_QUERIES.values() for query in queries.values()]
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,7 +86,7 @@ class StructureDose:
 
 
 class PreparedStructure(ABC):
-    """A structure in the voxels of a grid that have mass. Make it with ``prepare_structures``."""
+    """A structure in the voxels of a grid that have mass. Make it with ``prepare_structure``."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -291,15 +296,26 @@ def points_for(structures: Sequence[Structure]) -> int:
     return POINTS * FULL_STRUCTURES // max(len(structures), FULL_STRUCTURES)
 
 
-def prepare_structures(
-    structures: Sequence[Structure], grid: DoseGrid, run_settings: RunSettings
-) -> Iterator[PreparedStructure]:
-    """Yield each structure, prepared for any dose with this grid's geometry and density.
+def for_each_structure(
+    measure: Callable[[Structure], Found],
+    structures: Sequence[Structure],
+    run_settings: RunSettings,
+) -> list[Found]:
+    """Return ``measure`` of each of one or more structures, of which several are taken at once."""
+    from comerc.compiling import watching
+    from comerc.overlaps.threads import Threads
 
-    A body contour can take some hundreds of megabytes, so keep one at a time if you can.
-    """
-    for structure in structures:
-        yield prepare_structure(structure, grid, run_settings, points_for(structures))
+    # Small structures keep one thread in Python, so they go while the largest fills the others.
+    *others, largest = sorted(structures, key=lambda own: np.ptp(own.box_lps_mm, axis=1).prod())
+    order = [largest, *others]
+    threads = Threads(min(run_settings.threads, _AT_A_TIME), run_settings.on_progress)
+    found = {}
+    threads.report(_STEP, 0, len(order))
+    with watching(run_settings.on_progress):
+        for structure, own in zip(order, threads.each(measure, order), strict=True):
+            found[structure] = own
+            threads.report(_STEP, len(found), len(order))
+    return [found[structure] for structure in structures]
 
 
 def prepare_structure(

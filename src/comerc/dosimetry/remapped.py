@@ -18,6 +18,7 @@ from comerc.dosimetry.dvh import (
     Statistics,
     StructureDose,
     announce_compilation,
+    for_each_structure,
     points_for,
     prepare_structure,
 )
@@ -34,7 +35,6 @@ from comerc_frozen.stable import Floats, ordered_sum
 _PULLED_PER_POINT = 2  # many of a pull's points miss the structure
 # Beside exact volumes, so many times fewer sample points carry a structure, to keep pace with them.
 _FEWER_POINTS = 4
-_AT_A_TIME = 4  # structures. Each may use all the threads, but much of its work runs on one
 
 
 def structure_doses(
@@ -44,20 +44,10 @@ def structure_doses(
     structures = outcome.job.case.inputs.structures
     if not structures:
         return ()
-    from comerc.compiling import watching
-    from comerc.overlaps.threads import Threads
-
     if "bound" in outcome.maps:
         announce_compilation(run_settings)
     remapping = _Remapping(outcome, run_settings._replace(on_note=None), request)
-    doses = []
-    threads = Threads(min(run_settings.threads, _AT_A_TIME))
-    with watching(run_settings.on_progress):
-        for dose in threads.each(remapping.measure, structures):
-            doses.append(dose)
-            if run_settings.on_progress:
-                run_settings.on_progress("Measuring structures", len(doses), len(structures))
-    return tuple(doses)
+    return tuple(for_each_structure(remapping.measure, structures, run_settings))
 
 
 class _Remapping:
