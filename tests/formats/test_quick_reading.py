@@ -16,6 +16,7 @@ from comerc.case.options import Options
 from comerc.formats.density_curve import DEFAULT_CURVE
 from comerc.formats.dicom import common
 from comerc.formats.dicom.pixels import plain_values
+from comerc.formats.dicom.structure_set import _parsed
 from comerc.formats.sources import read_ct_image
 from formats import builders as b
 
@@ -55,6 +56,22 @@ def test_a_ct_is_kept_in_16_bits_only_if_every_value_fits(tmp_path, slope, inter
 def test_the_table_of_densities_is_the_curve():
     every_hu = np.arange(-32768, 32768)
     assert np.array_equal(DEFAULT_CURVE(every_hu.astype(np.int16)), DEFAULT_CURVE(every_hu))
+
+
+@pytest.mark.parametrize("odd", [b" +1.5E-2 ", b".5", b"7\r\n", b"-0.1234567890123456"])
+def test_a_long_line_of_decimals_is_read_as_each_of_its_numbers_is(odd):
+    words = [b"%.4f" % number for number in np.random.default_rng(3).normal(0, 200, 300)]
+    words[100] = odd
+    assert list(_parsed(b"\\".join(words))) == list(map(float, words))
+
+
+@pytest.mark.parametrize(
+    "wrong", [b"", b"1,5", b"1.5mm", b"1 2", b"#3", b'"4"', b"\xb5", b"1\x005"]
+)
+def test_a_long_line_with_anything_but_decimals_is_not_read(wrong):
+    for words in ([b"1.25"] * 300 + [wrong], [b"1.25", wrong] * 150):
+        with pytest.raises(ValueError, match=r"convert|decode"):
+            _parsed(b"\\".join(words))
 
 
 def two_series(folder):

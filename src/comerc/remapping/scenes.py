@@ -14,7 +14,7 @@ from comerc.report.outlines import carried_outline, drawn_outline
 from comerc.report.pictures import DisplayGrid, Picture, resampled
 from comerc.report.scene import Layer, LayerKind, Outline, ViewPoint
 from comerc.report.source_positions import SourcePositions
-from comerc.space.geometry import Geometry
+from comerc.space.geometry import Geometry, block_slices
 from comerc.space.structures import Structure
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Bools, Document, Floats
@@ -83,8 +83,10 @@ class ShownRegion:
     def bound_layer(self, bound_gy: Floats, dose_gy: Floats, certificate: Document) -> Layer:
         """Return the bound of the dose as its file holds it, scaled to the certificate's bound."""
         rounding_gy = (certificate["result"] or {}).get("rounding_gy", 0.0)  # of an RT Dose
-        written_gy = written_bound_gy(bound_gy, dose_gy)
-        np.add(written_gy, 1.001 * rounding_gy, out=written_gy, where=dose_gy > 0)
+        written_gy = np.empty(bound_gy.size, dtype=np.float32)
+        for block in block_slices(bound_gy.size):
+            of_rt_dose_gy = (dose_gy[block] > 0) * 1.001 * rounding_gy
+            written_gy[block] = written_bound_gy(bound_gy[block], dose_gy[block]) + of_rt_dose_gy
         top_gy = float(bound_text(certificate["bounds_gy"]["max_abs"], True))
         return self._layer("Bound", LayerKind.ERROR, written_gy, top_gy or 1e-15)
 
@@ -94,7 +96,9 @@ class ShownRegion:
 
     def highest(self, name: str, layer: Layer, values: Floats, among: Bools) -> ViewPoint:
         """Return the place of the highest of some values among the marked voxels."""
-        voxel = np.where(among, values, -1.0).argmax(axis=0, keepdims=True)
+        blocks = block_slices(values.size)
+        block = max(blocks, key=lambda each: np.where(among[each], values[each], -1.0).max())
+        voxel = block.start + np.where(among[block], values[block], -1.0).argmax(0, keepdims=True)
         return ViewPoint(name, layer, self.geometry.centres_lps_mm(voxel)[:, 0])
 
     def outlines(self, structures: Sequence[Structure], *, on_target: bool) -> list[Outline]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -57,6 +58,11 @@ class Region:
         return cls(
             [polygons_mm[own] for own in distinct], tuple(depths[distinct]) if crossing else None
         )
+
+    @cached_property
+    def middle_mm(self) -> Floats:
+        """The mean of the first polygon's corners."""
+        return np.asarray(self.polygons_mm[0].mean(axis=1))
 
     def contains(self, points_mm: Floats) -> Bools:
         """Return whether each of the points, shape (2, n), lies in the region."""

@@ -161,7 +161,7 @@ def _positions_mm(drawing: Drawing, image: Geometry) -> tuple[int, Floats] | Non
     if normal @ drawing.axes[:, 2] < 1 - 1e-5:
         return None
     # Compare heights at the contours: a normal that is slightly off errs far from the origin.
-    middles_mm = np.array([region.polygons_mm[0].mean(axis=1) for region in drawing.regions])
+    middles_mm = np.array([region.middle_mm for region in drawing.regions])
     middles_lps_mm = drawing.axes @ np.vstack([middles_mm.T, drawing.heights_mm])
     return along, image.to_grid_mm(middles_lps_mm)[along]
 

@@ -29,6 +29,7 @@ from comerc_frozen.stable import Floats
 
 MAX_POSITION_MM = 1e6
 MAX_EXTENT_MM = 5e3
+_LONG_LINE_BYTES = 500
 # Values of ContourGeometricType, or their beginnings.
 _XOR = "CLOSEDPLANAR_XOR"
 _CLOSED = ("CLOSED", "INTERPOLATED")  # INTERPOLATED_PLANAR is not standard, but is exported
@@ -197,8 +198,7 @@ def _decimals(item: Dataset, keyword: str) -> Floats:
         return np.zeros(0)
     try:
         if isinstance(value, bytes):
-            text = value.strip(b" \0\\")
-            value = list(map(float, text.split(b"\\"))) if text else []
+            value = _parsed(value.strip(b" \0\\"))
         values = np.array(value, dtype=np.float64, ndmin=1)
     except ValueError:
         values = np.array([np.nan])
@@ -211,6 +211,13 @@ def _decimals(item: Dataset, keyword: str) -> Floats:
             )
         )
     return values
+
+
+def _parsed(text: bytes) -> Floats | list[float]:
+    """Return the numbers between backslashes. NumPy is twice as quick on a long line of them."""
+    if len(text) > _LONG_LINE_BYTES and b"\n" not in text and b"\r" not in text:
+        return np.loadtxt([text.decode("ascii")], delimiter="\\", comments=None)
+    return list(map(float, text.split(b"\\"))) if text else []
 
 
 def _geometric_type(item: Dataset) -> str:
@@ -315,7 +322,7 @@ def _stated_planes(item: Dataset) -> SourcePlanes | None:
 
 def _check_extent(contours: list[PlanarContour]) -> None:
     all_corners_mm = np.hstack([contour.corners_lps_mm for contour in contours])
-    if np.ptp(all_corners_mm, axis=1).max() > MAX_EXTENT_MM:
+    if max(map(np.ptp, all_corners_mm)) > MAX_EXTENT_MM:
         raise _BadStructureError(
             Diagnostic.of(
                 "contours_too_far_apart",
