@@ -224,7 +224,7 @@ def test_adding_up_only_what_was_refined_gives_the_bits_of_adding_up_all(pulls, 
     overlaps.clip_all()
     first_gy = overlaps.estimate().bound_gy.copy()
     in_the_middle = overlaps.target.pad(np.arange(grid.size) // 32 == 6)
-    goals_gy = np.where(in_the_middle, 0.5, np.inf)
+    goals_gy = np.where(in_the_middle, 0.05, np.inf)
     partly, rounds = refinement.refine_until(overlaps, lambda _: goals_gy)
     assert rounds > 1
     assert 0 < np.mean(partly.bound_gy != first_gy) < 0.3

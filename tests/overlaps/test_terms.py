@@ -16,7 +16,7 @@ OMISSIONS = {
     ),
     "the node planes within a box": (
         "field_enclosure",
-        "off_fit = far - on_line - (ck - centre[2]) * fit[2]",
+        "station, z = far, ck + 1.0",
         "pass",
         "broken_lines(0, False, cells=2)",
     ),
@@ -28,8 +28,8 @@ OMISSIONS = {
     ),
     "the rounding of coordinates": (
         "field_enclosure",
-        " + motion.slack_mm",
-        " + 1e-300",
+        "low[axis]) + motion.slack_mm",
+        "low[axis]) + 1e-300",
         "broken_lines(0, False, cells=2, on_planes=True, rough=0.0, far_mm=9e5)",
     ),
     "a push's bands": (
@@ -172,7 +172,13 @@ OMISSIONS = {
     ),
     "a field's slopes": (
         "field_enclosure",
-        "far_i = greater_lanes(far_i, abs(node(values, i1, j0, k0) - here - fit[0]))",
+        "greater_lanes(so_far.far_i, abs(station[1] - fit[0]))",
+        "so_far.far_i",
+        "field_faults(0)",
+    ),
+    "a field's slopes along its last axis": (
+        "field_enclosure",
+        "far_k = greater_lanes(far_k, abs(far[0] - near[0] - fit[2]))",
         "pass",
         "field_faults(0)",
     ),

@@ -38,13 +38,6 @@ def linearised(field, box_mm):
         [np.diff(corners, axis=a + 1).mean(axis=(1, 2, 3)) for a in range(3)]
     ) / (2 * radius)
     rest = u - np.tensordot(gradient, nodes - centre[:, None, None, None], 1)
-    # A wide box in several cells takes the slopes of those whole cells.
-    if max(map(len, stations)) > 2 and 2 * radius.min() >= 0.5:
-        stations = [
-            np.arange(max(np.floor(along[0]), -1), min(np.floor(along[-1]) + 1, count) + 1)
-            for along, count in zip(stations, field.displacement_mm.shape[1:], strict=True)
-        ]
-        u = displacements_mm(field, stations)
     slopes = [
         np.abs(
             np.moveaxis(np.diff(u, axis=a + 1), a + 1, -1) / np.diff(stations[a])

@@ -262,7 +262,7 @@ def _add_member(work: Workspace) -> None:
 
 @helper
 def _enclose_chain(work: Workspace, motion: ChainMap, middle: Vector, half: Vector) -> None:
-    """Do as ``enclosure.linearise`` says, for a push too with the slopes.
+    """Do as ``enclosure.linearise`` says.
 
     Also writes ``odd_residual_mm``, ``orientation``, ``sliver_share`` and ``steepness``.
     """

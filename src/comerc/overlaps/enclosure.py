@@ -36,7 +36,7 @@ class EnclosingMap(Protocol):
 def linearise(work: Workspace, motion: EnclosingMap, middle: Vector, half: Vector) -> None:
     """Enclose the map on the box ``middle`` +- ``half``, in mm in the traversed grid's frame.
 
-    Writes ``centre_mm``, ``linear_mm``, ``residual_mm`` and, for a pull, ``residual_slope_mm``.
+    Writes ``centre_mm``, ``linear_mm``, ``residual_mm`` and ``residual_slope_mm``.
     A deformable map also writes the ``node_`` fields, which decide where the box is split.
     """
     raise NotImplementedError

@@ -65,7 +65,7 @@ def bilinear(
 
 
 @helper
-def slopes_in(
+def _slopes_in(
     values: Floats, ci: int, cj: int, ck: int, x: float, y: float, z: float
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the derivative of u along each node axis, at the shares (x, y, z) of a cell."""
@@ -89,7 +89,7 @@ def mapped_edges(
     motion: FieldMap, ci: int, cj: int, ck: int, x: float, y: float, z: float
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the whole map's derivative along each node axis, at the shares (x, y, z) of a cell."""
-    a, b, c = slopes_in(motion.displacement_mm, ci, cj, ck, x, y, z)
+    a, b, c = _slopes_in(motion.displacement_mm, ci, cj, ck, x, y, z)
     base = motion.per_node_mm
     return column(base, 0) + a, column(base, 1) + b, column(base, 2) + c
 

@@ -1,16 +1,26 @@
 """Lemma 1: a trilinear field on a box as an affine map, with bounds on what is left over."""
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from comerc.overlaps import enclosure
-from comerc.overlaps.field import FieldMap, bilinear, cell_at, cell_nodes, node, slopes_in
+from comerc.overlaps.field import FieldMap, bilinear, cell_at, cell_nodes, node
 from comerc.overlaps.lanes import Lanes, greater_lanes, lanes, lesser_lanes
 from comerc.overlaps.vectors import apply, column, combined, mix
 from comerc.overlaps.workspace import Vector, Workspace, helper, implements, inlined
 from comerc_frozen.stable import Floats
 
 Slopes: TypeAlias = tuple[Lanes, Lanes, Lanes]  # in mm per node, along each node axis
+Station: TypeAlias = tuple[Lanes, Lanes, Lanes]  # the displacement, and its first two slopes
+
+
+class _Extremes(NamedTuple):
+    """What the stations so far show."""
+
+    low_mm: Lanes  # the range of the displacement less its fit
+    high_mm: Lanes
+    far_i: Lanes  # the greatest distance of each of the first two slopes from the fit's
+    far_j: Lanes
 
 
 @helper
@@ -104,122 +114,81 @@ def _fit_corners(work: Workspace, values: Floats) -> Slopes:
 
 
 @inlined
-def _range_off_fit(work: Workspace, values: Floats, fit: Slopes) -> tuple[Lanes, Lanes]:
-    """Return the range of the displacement less its fit, where node planes and the faces meet.
+def _in_plane(
+    values: Floats, i: tuple[int, int], j: tuple[int, int], k: int, x: float, y: float
+) -> Station:
+    """Return the point of node plane k at the shares x and y of the way between i and j."""
+    a, c = node(values, i[0], j[0], k), node(values, i[0], j[1], k)
+    ab, cd = node(values, i[1], j[0], k) - a, node(values, i[1], j[1], k) - c
+    near = a + x * ab
+    along_j = c + x * cd - near
+    return near + y * along_j, mix(ab, cd, y), along_j
 
-    It is trilinear between those stations, so it is extreme at them.
+
+@inlined
+def _between(near: Station, far: Station, share: float) -> Station:
+    return mix(near[0], far[0], share), mix(near[1], far[1], share), mix(near[2], far[2], share)
+
+
+@inlined
+def _widened(so_far: _Extremes, station: Station, fitted_mm: Lanes, fit: Slopes) -> _Extremes:
+    """Return the extremes with one more station, at which the linear fit has this value."""
+    return _Extremes(
+        low_mm=lesser_lanes(so_far.low_mm, station[0] - fitted_mm),
+        high_mm=greater_lanes(so_far.high_mm, station[0] - fitted_mm),
+        far_i=greater_lanes(so_far.far_i, abs(station[1] - fit[0])),
+        far_j=greater_lanes(so_far.far_j, abs(station[2] - fit[1])),
+    )
+
+
+@inlined
+def _off_fit(work: Workspace, values: Floats, fit: Slopes) -> tuple[Lanes, Lanes, Slopes]:
+    """Return the range of the displacement less its fit, and how far its slopes are from the fit's.
+
+    Both are extreme at the stations, where node planes and the faces of ``node_box`` meet. These
+    are taken line by line along the last node axis.
     """
     _, ni, nj, nk = values.shape
-    cells, centre = work.node_cells, work.node_centre
-    low = lanes(math.inf, math.inf, math.inf)
-    high = -1.0 * low
+    cells, box, centre = work.node_cells, work.node_box, work.node_centre
+    far_k = lanes(0.0, 0.0, 0.0)
+    above_all = lanes(math.inf, math.inf, math.inf)
+    found = _Extremes(low_mm=above_all, high_mm=-1.0 * above_all, far_i=far_k, far_j=far_k)
     for step_i in range(cells[0, 1] - cells[0, 0] + 2):
         ci, x = _breakpoint(work, 0, step_i)
         for step_j in range(cells[1, 1] - cells[1, 0] + 2):
             cj, y = _breakpoint(work, 1, step_j)
             i, j = cell_nodes(ci, ni), cell_nodes(cj, nj)
             on_line = (x - centre[0]) * fit[0] + (y - centre[1]) * fit[1]
-            ck = cells[2, 0]
-            near = bilinear(values, i, j, max(ck, 0), x - ci, y - cj)
-            far = bilinear(values, i, j, min(ck + 1, nk - 1), x - ci, y - cj)
-            z = work.node_box[2, 0]
-            off_fit = mix(near, far, z - ck) - on_line - (z - centre[2]) * fit[2]
-            low, high = lesser_lanes(low, off_fit), greater_lanes(high, off_fit)
-            while ck < cells[2, 1]:
-                ck += 1
-                off_fit = far - on_line - (ck - centre[2]) * fit[2]
-                low, high = lesser_lanes(low, off_fit), greater_lanes(high, off_fit)
-                near = far
-                far = bilinear(values, i, j, min(ck + 1, nk - 1), x - ci, y - cj)
-            z = work.node_box[2, 1]
-            off_fit = mix(near, far, z - ck) - on_line - (z - centre[2]) * fit[2]
-            low, high = lesser_lanes(low, off_fit), greater_lanes(high, off_fit)
-    return low, high
-
-
-@inlined
-def _slopes_within_box(work: Workspace, values: Floats, fit: Slopes) -> Slopes:
-    """Return how far the derivative along each node axis is from the fit, on ``node_box``.
-
-    In a field cell, that derivative is bilinear in the other two coordinates, so it is extreme on
-    the edges of the box's part there. Four corners, no two of which share an edge, meet all twelve.
-    """
-    cells = work.node_cells
-    far_i = far_j = far_k = lanes(0.0, 0.0, 0.0)
-    for ci in range(cells[0, 0], cells[0, 1] + 1):
-        x0, x1 = part_of_cell(work, 0, ci)
-        for cj in range(cells[1, 0], cells[1, 1] + 1):
-            y0, y1 = part_of_cell(work, 1, cj)
+            far = _in_plane(values, i, j, max(cells[2, 0], 0), x - ci, y - cj)
             for ck in range(cells[2, 0], cells[2, 1] + 1):
-                z0, z1 = part_of_cell(work, 2, ck)
-                for x, y, z in ((x0, y0, z0), (x0, y1, z1), (x1, y0, z1), (x1, y1, z0)):
-                    slopes = slopes_in(values, ci, cj, ck, x, y, z)
-                    far_i = greater_lanes(far_i, abs(slopes[0] - fit[0]))
-                    far_j = greater_lanes(far_j, abs(slopes[1] - fit[1]))
-                    far_k = greater_lanes(far_k, abs(slopes[2] - fit[2]))
-    return far_i, far_j, far_k
-
-
-@inlined
-def _is_narrow(work: Workspace) -> bool:
-    """Return whether ``node_box`` spans less than half a field cell on some axis."""
-    box = work.node_box
-    return bool(min(box[0, 1] - box[0, 0], box[1, 1] - box[1, 0], box[2, 1] - box[2, 0]) < 0.5)
-
-
-@inlined
-def _slopes_of_whole_cells(work: Workspace, values: Floats, fit: Slopes) -> Slopes:
-    """Return the same for all of ``node_cells``, where a derivative lies among the cells' edges."""
-    _, ni, nj, nk = values.shape
-    cells = work.node_cells
-    far_i = far_j = far_k = lanes(0.0, 0.0, 0.0)
-    for i in range(cells[0, 0], cells[0, 1] + 2):
-        i0, i1 = cell_nodes(i, ni) if i < ni else (ni - 1, ni - 1)
-        for j in range(cells[1, 0], cells[1, 1] + 2):
-            j0, j1 = cell_nodes(j, nj) if j < nj else (nj - 1, nj - 1)
-            below = node(values, i0, j0, max(cells[2, 0], 0))
-            for k in range(cells[2, 0], cells[2, 1] + 2):
-                k0 = min(max(k, 0), nk - 1)
-                here = node(values, i0, j0, k0)
-                if i <= cells[0, 1]:
-                    far_i = greater_lanes(far_i, abs(node(values, i1, j0, k0) - here - fit[0]))
-                if j <= cells[1, 1]:
-                    far_j = greater_lanes(far_j, abs(node(values, i0, j1, k0) - here - fit[1]))
-                if k > cells[2, 0]:
-                    far_k = greater_lanes(far_k, abs(here - below - fit[2]))
-                below = here
-    return far_i, far_j, far_k
-
-
-@inlined
-def _bound_slopes(work: Workspace, motion: FieldMap, fit: Slopes) -> None:
-    """Write ``residual_slope_mm``. Reads the ``node_`` fields."""
-    # Whole cells are quicker, but their slopes do not shrink with the box, as refinement needs.
-    if in_one_cell(work) or _is_narrow(work):
-        far = _slopes_within_box(work, motion.displacement_mm, fit)
-    else:
-        far = _slopes_of_whole_cells(work, motion.displacement_mm, fit)
-    for k in range(3):
-        far_mm = combined(far, abs(column(work.node_linear, k)))
-        for axis in range(3):
-            work.residual_slope_mm[axis, k] = motion.slack_mm + far_mm[axis]
+                near = far
+                far = _in_plane(values, i, j, min(ck + 1, nk - 1), x - ci, y - cj)
+                far_k = greater_lanes(far_k, abs(far[0] - near[0] - fit[2]))
+                if ck == cells[2, 0]:
+                    station, z = _between(near, far, box[2, 0] - ck), box[2, 0]
+                    found = _widened(found, station, on_line + (z - centre[2]) * fit[2], fit)
+                station, z = far, ck + 1.0
+                if ck == cells[2, 1]:
+                    station, z = _between(near, far, box[2, 1] - ck), box[2, 1]
+                found = _widened(found, station, on_line + (z - centre[2]) * fit[2], fit)
+    return found.low_mm, found.high_mm, (found.far_i, found.far_j, far_k)
 
 
 @implements(enclosure.linearise, FieldMap)
 def _linearise(work: Workspace, motion: FieldMap, middle: Vector, half: Vector) -> None:
-    centre = apply(motion.base, *middle)
     low = high = lanes(0.0, 0.0, 0.0)
-    fit = (low, low, low)
+    fit = far = (low, low, low)
     if motion.deformable:
         place_among_nodes(work, motion, middle, half)
         fit = _fit_corners(work, motion.displacement_mm)
-        low, high = _range_off_fit(work, motion.displacement_mm, fit)
-    for k in range(3):
-        moved_mm = combined(fit, column(work.node_linear, k))
-        for axis in range(3):
-            work.linear_mm[axis, k] = motion.base[axis, k] * half[k] + moved_mm[axis]
+        low, high, far = _off_fit(work, motion.displacement_mm, fit)
+    centre = apply(motion.base, *middle)
     for axis in range(3):
         work.centre_mm[axis] = centre[axis] + 0.5 * (low[axis] + high[axis])
         work.residual_mm[axis] = 0.5 * (high[axis] - low[axis]) + motion.slack_mm
-    if motion.pulls:
-        _bound_slopes(work, motion, fit)
+    for k in range(3):
+        steps = column(work.node_linear, k)
+        moved_mm, far_mm = combined(fit, steps), combined(far, abs(steps))
+        for axis in range(3):
+            work.linear_mm[axis, k] = motion.base[axis, k] * half[k] + moved_mm[axis]
+            work.residual_slope_mm[axis, k] = far_mm[axis] + motion.slack_mm
