@@ -98,10 +98,11 @@ def load_case(options: Options, threads: int = 1) -> RemapCase:
         ThreadPoolExecutor(1) as pool,
     ):
         source = read_source(resolved.options, is_brachy=resolved.delivery.is_brachy)
-        weighed = partial(_source_voxels, resolved.relabelled(source), options, threads)
+        weigh = partial(_source_voxels, resolved.relabelled(source), options)
+        weighed = partial(weigh, threads)
         # A tilted image needs Numba, which cannot safely be imported beside the readers.
         if threads > 1 and source.anatomy and are_parallel(source.anatomy, source.dose.geometry):
-            weighed = partial(pool.submit(weighed).result)
+            weighed = partial(pool.submit(weigh, threads - 1).result)
         inputs = read_inputs(resolved.options, source)
         inputs = resolved.relabelled(with_structures(inputs, resolved.options))
     options = replace(options, prescription_gy=resolved.options.prescription_gy)

@@ -121,7 +121,7 @@ def main() -> None:
     """
     # Importing Numba and ITK creates many lasting objects. Collecting garbage among them, during
     # the import or at exit, would only cost time.
-    gc.set_threshold(50_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     # Our matrices are small, so the threads of NumPy's BLAS would only spin beside our own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -4,7 +4,9 @@ The geometric method surveys every case in this way. The sampled method comes he
 a fold that its own survey has found.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,10 +21,9 @@ from comerc.overlaps import folding, summing
 from comerc.overlaps.chain import ChainMap
 from comerc.overlaps.encoding import pulled_from_mm
 from comerc.overlaps.field import FieldMap
-from comerc.overlaps.survey import Jacobians
+from comerc.overlaps.padding import PaddedGrid
 from comerc.overlaps.transport import Overlaps
 from comerc.overlaps.traversal import clip_voxels
-from comerc.overlaps.workspace import Singles
 from comerc.space.chains import TransformChain
 from comerc.space.displacement import DisplacementField
 from comerc.space.geometry import Geometry, grid_ends_mm
@@ -50,6 +51,25 @@ class FoldSurvey(JacobianSurvey):
     fold_landings: Bools | None
     folded_share: Floats
     leaves_grid: Bools
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _PullSurvey(FoldSurvey):
+    """The survey of a pull. Its two arrays of Jacobians are the pull's own, on the traversed grid.
+
+    Attributes:
+        source: The padded grid of the dose.
+        landings: The cell of that grid in which each traversed voxel's centre lands.
+    """
+
+    source: PaddedGrid
+    landings: Ints
+
+    def jacobians_in(self, dose_voxels: Bools) -> tuple[Floats, Floats]:
+        """Return the lowest and highest Jacobians of the push, for all that lands in these."""
+        landed = self.source.pad(dose_voxels)[self.landings]
+        lows, highs = self.jacobian_low[landed], self.jacobian_high[landed]
+        return jacobians_of_push(lows.astype(np.float64), highs.astype(np.float64))
 
 
 def overlaps_of(case: RemapCase, target: Geometry, run_settings: RunSettings) -> Overlaps:
@@ -98,26 +118,27 @@ def survey_case(case: RemapCase, overlaps: Overlaps) -> FoldSurvey:
     else:
         voxels = survey_chain_voxels(case, mapping, overlaps)
         voxels.jacobians.low[suspects] = np.minimum(voxels.jacobians.low[suspects], least_sampled)
+    kind: Callable[..., FoldSurvey]
     if overlaps.pulls:
         beyond = _mapped_onto(overlaps, voxels.beyond, source.grid, 0.5)
         undefined = _mapped_onto(overlaps, voxels.undefined, source.grid, 0.9)
-        low, high = _pulled_jacobians(overlaps, voxels.jacobians, voxels.landings)
+        kind = partial(_PullSurvey, source=overlaps.source, landings=voxels.landings)
         may_fold = met_by_folds
         # A voxel's preimage volumes add up to its own volume and twice the folded ones. Behind a
         # mirror that does not hold: nearly all is folded, and only once.
         if suspects.size and np.linalg.det(mapping.base) > 0:
             folded_share /= 1 + 2 * folded_share
     else:
-        low, high = voxels.jacobians
+        kind = FoldSurvey
         beyond = voxels.beyond
         undefined = voxels.undefined
         may_fold = np.zeros(source.grid.size, dtype=np.bool_)
         may_fold[suspects] = True
-    return FoldSurvey(
+    return kind(
         beyond=beyond,
         undefined=undefined | voxels.sources_with_gaps,
-        jacobian_low=low,
-        jacobian_high=high,
+        jacobian_low=voxels.jacobians.low,
+        jacobian_high=voxels.jacobians.high,
         least_jacobian=float(np.nanmin(voxels.jacobians.low)),
         may_fold=may_fold,
         fold_landings=None if overlaps.pulls else met_by_folds,
@@ -204,28 +225,6 @@ def _measure_folds(
         folded_mm3 = np.bincount(sources.ravel(), volumes_mm3.ravel(), overlaps.source.size)
         folded_share = overlaps.source.crop(folded_mm3) / (1000 * source.volumes_cm3())
     return folded_share, overlaps.clipping.crop(met > 0), least_jacobians
-
-
-def _pulled_jacobians(
-    overlaps: Overlaps, jacobians: Jacobians, landings: Ints
-) -> tuple[Singles, Singles]:
-    """Return the range of the push's Jacobian in each dose voxel, or NaN where nothing lands."""
-    padded_low = np.full(overlaps.source.size, np.inf, dtype=np.float32)
-    padded_high = np.full(overlaps.source.size, -np.inf, dtype=np.float32)
-    np.minimum.at(padded_low, landings, jacobians.low)
-    np.maximum.at(padded_high, landings, jacobians.high)
-    pull_low = padded_low.reshape(overlaps.source.shape)[overlaps.source.window]
-    pull_high = padded_high.reshape(overlaps.source.shape)[overlaps.source.window]
-    low, high = np.empty((2, *pull_low.shape), dtype=np.float32)
-
-    def invert(first: int, end: int) -> None:
-        for plane in range(first, end):  # so that the temporary arrays stay small
-            of_pull = (pull_low[plane], pull_high[plane])
-            met = of_pull[0] <= of_pull[1]
-            low[plane], high[plane] = np.where(met, jacobians_of_push(*of_pull), np.nan)
-
-    overlaps.threads.over(len(low), invert, least=32)
-    return low.ravel(), high.ravel()
 
 
 def _mapped_onto(overlaps: Overlaps, target_voxels: Bools, source: Grid, share: float) -> Bools:

@@ -7,7 +7,7 @@ geometric method must not invert, so ``overlap_survey`` reads every cell that a 
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from comerc.case.checks import CheckResults
 from comerc.case.load import RemapCase
 from comerc_frozen.stable import Bools, Floats
 
-Real = TypeVar("Real", np.float32, np.float64)
+Reals: TypeAlias = NDArray[np.floating[Any]]  # in single or double precision
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,8 +34,13 @@ class JacobianSurvey:
 
     beyond: Bools
     undefined: Bools
-    jacobian_low: NDArray[np.floating[Any]]
-    jacobian_high: NDArray[np.floating[Any]]
+    jacobian_low: Reals
+    jacobian_high: Reals
+
+    def jacobians_in(self, dose_voxels: Bools) -> tuple[Reals, Reals]:
+        """Return the lowest and highest Jacobians that were found in these voxels."""
+        met = dose_voxels & np.isfinite(self.jacobian_low)
+        return self.jacobian_low[met], self.jacobian_high[met]
 
 
 def survey_matrix(matrix: Floats, voxels: int) -> JacobianSurvey:
@@ -47,16 +52,13 @@ def survey_matrix(matrix: Floats, voxels: int) -> JacobianSurvey:
     )
 
 
-def jacobians_of_push(
-    pull_low: NDArray[Real], pull_high: NDArray[Real]
-) -> tuple[NDArray[Real], NDArray[Real]]:
+def jacobians_of_push(pull_low: Floats, pull_high: Floats) -> tuple[Floats, Floats]:
     """Turn ranges of a pull's Jacobian into the push's. Where the pull folds, keep its own."""
     unfolded = pull_low > 0
-    with np.errstate(divide="ignore", over="ignore"):
+    with np.errstate(divide="ignore"):
         push_low = np.where(unfolded, 1 / pull_high, pull_low)
         push_high = np.where(unfolded, 1 / pull_low, pull_high)
-    largest = np.finfo(pull_low.dtype).max  # a certificate cannot hold infinity
-    return np.minimum(push_low, largest), np.minimum(push_high, largest)
+    return push_low, push_high
 
 
 def check_survey(case: RemapCase, survey: JacobianSurvey, findings: CheckResults) -> float:
@@ -71,13 +73,10 @@ def check_survey(case: RemapCase, survey: JacobianSurvey, findings: CheckResults
     if registration := case.inputs.registration:
         name = registration.provenance.name
         checks.check_field_coverage(name, survey.beyond, survey.undefined, source_voxels, findings)
-    surveyed = np.isfinite(survey.jacobian_low) & ~survey.undefined
-    in_tissue = surveyed & source_voxels.tissue
-    among = in_tissue if in_tissue.any() else surveyed
-    low = high = 1.0
-    if among.any():
-        low = float(survey.jacobian_low.min(where=among, initial=np.inf))
-        high = float(survey.jacobian_high.max(where=among, initial=-np.inf))
+    lows, highs = survey.jacobians_in(source_voxels.tissue & ~survey.undefined)
+    if not lows.size:
+        lows, highs = survey.jacobians_in(~survey.undefined)
+    low, high = (float(lows.min()), float(highs.max())) if lows.size else (1.0, 1.0)
     findings.measured["jacobian"] = {"min": low, "max": high}
     if low > 0:
         checks.check_volume_change(low, high, findings)

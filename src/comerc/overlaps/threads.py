@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import TypeVar
 
@@ -61,6 +62,15 @@ class Threads:
         parts = max(1, min(self.count, size // least), min(8 * self.count, size // (32 * least)))
         ends = pairwise(size * part // parts for part in range(parts + 1))
         return list(self.each(lambda pair: function(*pair), ends, step))
+
+    @contextmanager
+    def beside(self, function: Callable[[], Done]) -> Iterator[Callable[[], Done]]:
+        """Start a function on another thread, if there is one. Yield a way to get its result."""
+        if self.count == 1:
+            yield function
+            return
+        with ThreadPoolExecutor(1) as pool:
+            yield pool.submit(function).result
 
     def workspace(self, cells: int = 1) -> Workspace:
         """Return the calling thread's workspace, with room for a range of this many cells."""

@@ -52,6 +52,7 @@ class _RefinementGoals:
         self, overlaps: Overlaps, grid: Grid, settings: Settings, tolerances_gy: PerEndpoint
     ) -> None:
         self._target = overlaps.target
+        self._threads = overlaps.threads
         self._grid = grid
         self._settings = settings
         self._inside = self._target.pad(np.ones(grid.size, dtype=np.bool_))
@@ -79,32 +80,33 @@ class _RefinementGoals:
 
     def bounded(self, estimate: DoseEstimate) -> BoundedDose:
         """Return the latest round's estimate on the target's own grid, with its four bounds."""
+        target = self._target
         sums = estimate.sums[:, summing.MASS : summing.ENERGY + 1].T
         field = Field(
-            self._target.crop(sums),
-            np.array([exact_sum(quantity[~self._inside]) for quantity in sums]),
+            target.crop(sums), np.array([exact_sum(quantity[~self._inside]) for quantity in sums])
         )
-        standard = _standard_of(field, self._grid, self._settings)
+        with self._threads.beside(partial(_standard_of, field, self._grid, self._settings)) as wait:
+            bound_gy = target.crop(estimate.bound_gy)
+            written_gy = written_bound_gy(estimate.bound_gy, estimate.dose_gy)
+            has_mass = self._inside & (sums[summing.MASS] > 0)
+            largest_with_mass_gy = written_gy.max(where=has_mass, initial=0.0)
+            standard = wait()
         rmse_masks = {
             "global_rmse": standard.eligible,
             "high_gradient_rmse": standard.high_gradient,
             "density_gradient_rmse": standard.density_gradient,
         }
-        written_gy = written_bound_gy(estimate.bound_gy, estimate.dose_gy)
-        rmses_gy = {}
-        for endpoint, mask in rmse_masks.items():
-            voxels = np.flatnonzero(self._target.pad(mask))
-            rmses_gy[endpoint] = _rms(written_gy[voxels], sums[summing.MASS][voxels])
-        has_mass = self._inside & (sums[summing.MASS] > 0)
-        largest_with_mass_gy = written_gy.max(where=has_mass, initial=0.0)
-        counted = self._target.crop(self._counted)
+        rmses_gy = {
+            endpoint: _rms(written_gy[target.pad(mask)], field.mass_g[mask])
+            for endpoint, mask in rmse_masks.items()
+        }
         return BoundedDose(
             standard=standard,
-            bound_gy=self._target.crop(estimate.bound_gy),
-            masks=rmse_masks | {"max_abs": counted},
+            bound_gy=bound_gy,
+            masks=rmse_masks | {"max_abs": target.crop(self._counted)},
             bounds_gy=PerEndpoint(**rmses_gy, max_abs=float(written_gy[self._counted].max())),
             document={
-                "may_be_eligible_voxels": int(np.count_nonzero(counted)),
+                "may_be_eligible_voxels": int(np.count_nonzero(self._counted)),
                 "largest_bound_with_mass_gy": float(largest_with_mass_gy),
             },
         )
