@@ -14,7 +14,7 @@ Slopes: TypeAlias = tuple[Lanes, Lanes, Lanes]  # in mm per node, along each nod
 Station: TypeAlias = tuple[Lanes, Lanes, Lanes]  # the displacement, and its first two slopes
 
 
-class _Extremes(NamedTuple):
+class _StationRanges(NamedTuple):
     """What the stations so far show."""
 
     low_mm: Lanes  # the range of the displacement less its fit
@@ -131,9 +131,11 @@ def _between(near: Station, far: Station, share: float) -> Station:
 
 
 @inlined
-def _widened(so_far: _Extremes, station: Station, fitted_mm: Lanes, fit: Slopes) -> _Extremes:
+def _widened(
+    so_far: _StationRanges, station: Station, fitted_mm: Lanes, fit: Slopes
+) -> _StationRanges:
     """Return the extremes with one more station, at which the linear fit has this value."""
-    return _Extremes(
+    return _StationRanges(
         low_mm=lesser_lanes(so_far.low_mm, station[0] - fitted_mm),
         high_mm=greater_lanes(so_far.high_mm, station[0] - fitted_mm),
         far_i=greater_lanes(so_far.far_i, abs(station[1] - fit[0])),
@@ -152,7 +154,7 @@ def _off_fit(work: Workspace, values: Floats, fit: Slopes) -> tuple[Lanes, Lanes
     cells, box, centre = work.node_cells, work.node_box, work.node_centre
     far_k = lanes(0.0, 0.0, 0.0)
     above_all = lanes(math.inf, math.inf, math.inf)
-    found = _Extremes(low_mm=above_all, high_mm=-1.0 * above_all, far_i=far_k, far_j=far_k)
+    found = _StationRanges(low_mm=above_all, high_mm=-1.0 * above_all, far_i=far_k, far_j=far_k)
     for step_i in range(cells[0, 1] - cells[0, 0] + 2):
         ci, x = _breakpoint(work, 0, step_i)
         for step_j in range(cells[1, 1] - cells[1, 0] + 2):
