@@ -36,6 +36,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, so they need not count references
 }
+_COMPILER_MODULES = ("compiling", "lanes", "linking", "lowering")
 _FEWEST_REPORTED = 20  # a kernel with fewer functions to compile takes about a second
 _lock = threading.Lock()
 _watchers: list[Callable[[str, int, int], None]] = []
@@ -87,8 +88,7 @@ def cache_folder(*sources: Path) -> Path | None:
     digest = hashlib.sha256(repr((numba.__version__, processor, sorted(sources))).encode())
     # The pattern leaves out litter such as ._module.py.
     modules = (path for source in sources for path in source.glob("[a-z_]*.py"))
-    compiler = [Path(__file__).with_stem(stem) for stem in ("compiling", "linking", "lowering")]
-    for path in (*compiler, *sorted(modules)):
+    for path in (*map(Path(__file__).with_stem, _COMPILER_MODULES), *sorted(modules)):
         digest.update(path.read_bytes())
     for root in _cache_roots():
         folder = root.absolute() / f"engine-{digest.hexdigest()[:16]}"

@@ -36,7 +36,7 @@ OMISSIONS = {
     "a narrow cell's error": ("levels", "max(level.error_gy, range_gy)", "0.0", NARROW),
     "a left wall that gives way": ("solids", "prism.left_side == WALL", "False", STAR),
     "a right wall that gives way": ("solids", "prism.right_side == WALL", "False", STAR),
-    "a wedge's rise": ("linear", "max(abs(w), _LEAST_RISE * third)", "1e-6", STAR),
+    "a wedge's rise": ("shares", "max(abs(w), _LEAST_RISE * third, _TINY_GY)", "1e-6", STAR),
     "a tilted prism's faces": ("solids", "if nearest < offset:", "if False:", TILTED),
     "a sheared voxel's volume": (
         "region",

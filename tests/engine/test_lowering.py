@@ -6,8 +6,8 @@ import math
 import numba
 import numpy as np
 
+from comerc.lanes import WIDTH, greater_lanes, in_all_lanes, lanes, lesser_lanes, load, store
 from comerc.linking import KERNEL_PIPELINE
-from comerc.overlaps.lanes import WIDTH, greater_lanes, lanes, lesser_lanes, load, store
 
 kernel = numba.njit(pipeline_class=KERNEL_PIPELINE, error_model="numpy", _nrt=False)  # uncached
 RECORD = np.dtype([("count", "i8"), ("table", "f8", (2, 3, 5)), ("marks", "u1", (4,))], align=True)
@@ -58,7 +58,7 @@ def test_elements_of_arrays_records_and_views_are_where_numpy_has_them():
 def lanewise(table, out):
     for row in range(1, len(table)):
         a, b = load(table, row - 1), load(table, row)
-        mixed = a + b[row % 3] * (b - lanes(a[2], 1, a[0]))
+        mixed = a + b[row % 3] * (b - lanes(a[2], 1, a[0])) * (a - in_all_lanes(b[3]))
         store(out, row, lesser_lanes(abs(mixed), a) - greater_lanes(mixed, b))
 
 
@@ -68,4 +68,4 @@ def test_lanes_round_as_single_numbers_do():
     kernel(lanewise)(table, compiled)
     lanewise(table, plain)
     assert plain[1:].any(axis=1).mean() > 0.9
-    assert compiled[:, :3].tobytes() == plain[:, :3].tobytes()
+    assert compiled.tobytes() == plain.tobytes()

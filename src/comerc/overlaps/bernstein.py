@@ -9,8 +9,8 @@ component. ``support`` is their number along one axis.
 
 import math
 
+from comerc.lanes import Lanes, greater_lanes, lanes, lesser_lanes, load, store
 from comerc.overlaps.chain import ChainMap, MemberRecord, coefficient_index
-from comerc.overlaps.lanes import Lanes, greater_lanes, lanes, lesser_lanes, load, store
 from comerc.overlaps.vectors import column
 from comerc.overlaps.workspace import (
     CENTRE,

@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from comerc.lanes import Lanes, lanes, load
 from comerc.overlaps import enclosure
-from comerc.overlaps.lanes import Lanes, lanes, load
 from comerc.overlaps.vectors import column, combined, triple_product
 from comerc.overlaps.workspace import Bytes, helper, implements, inlined, kernel
 from comerc_frozen.stable import Floats, Ints

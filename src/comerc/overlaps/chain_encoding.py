@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from comerc.lanes import WIDTH
 from comerc.overlaps import chain_enclosure, spline_surfaces  # noqa: F401  # for ChainMap
 from comerc.overlaps.chain import (
     CELL_UNDEFINED,
@@ -19,7 +20,6 @@ from comerc.overlaps.encoding import (
     power_above,
     unfolded_cells,
 )
-from comerc.overlaps.lanes import WIDTH
 from comerc.overlaps.threads import Threads
 from comerc.overlaps.workspace import SLACK, Bytes, CellPlanes
 from comerc.space.chains import TransformChain

@@ -2,7 +2,7 @@
 
 import math
 
-from comerc.overlaps.lanes import Lanes, load, store
+from comerc.lanes import Lanes, load, store
 from comerc.overlaps.vectors import column, determinant, mix
 from comerc.overlaps.workspace import MAX_CORNERS, Workspace, helper, inlined
 from comerc_frozen.stable import Floats

@@ -6,7 +6,7 @@ grid's. Each kind implements the functions below, and the kernels are compiled a
 
 from typing import Protocol
 
-from comerc.overlaps.lanes import Lanes
+from comerc.lanes import Lanes
 from comerc.overlaps.workspace import Vector, Workspace, generic
 
 FLAT_JACOBIAN = 2.0**-22  # one this small may be zero, but for the rounding of float32 values

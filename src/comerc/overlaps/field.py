@@ -7,8 +7,8 @@ The field keeps its edge value beyond its outer nodes, so cells -1 and (nodes - 
 import math
 from typing import NamedTuple
 
+from comerc.lanes import Lanes, lanes
 from comerc.overlaps import enclosure
-from comerc.overlaps.lanes import Lanes, lanes
 from comerc.overlaps.vectors import apply, column, mix, triple_product
 from comerc.overlaps.workspace import Bytes, Vector, helper, implements, inlined
 from comerc_frozen.stable import Floats

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple, TypeAlias
 
+from comerc.lanes import Lanes, greater_lanes, lanes, lesser_lanes
 from comerc.overlaps import enclosure
 from comerc.overlaps.field import FieldMap, bilinear, cell_at, cell_nodes, node
-from comerc.overlaps.lanes import Lanes, greater_lanes, lanes, lesser_lanes
 from comerc.overlaps.vectors import apply, column, combined, mix
 from comerc.overlaps.workspace import Vector, Workspace, helper, implements, inlined
 from comerc_frozen.stable import Floats

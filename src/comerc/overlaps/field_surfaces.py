@@ -4,11 +4,11 @@ In one field cell a patch is bilinear. Its edges are straight, so patches of dif
 close up, and the volume between it and its triangles is known exactly.
 """
 
+from comerc.lanes import lanes
 from comerc.overlaps import enclosure
 from comerc.overlaps.entries import weighted_error
 from comerc.overlaps.field import FieldMap, mapped
 from comerc.overlaps.field_enclosure import in_one_cell, place_among_nodes
-from comerc.overlaps.lanes import lanes
 from comerc.overlaps.sub_boxes import box_on_stack, dividing_mm
 from comerc.overlaps.surfaces import Corners, SurfacePatch, add_patch, finish_surface, start_surface
 from comerc.overlaps.vectors import triple_product

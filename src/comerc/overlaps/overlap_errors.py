@@ -8,8 +8,8 @@ band times the other two spans.
 
 import math
 
+from comerc.lanes import Lanes
 from comerc.overlaps.clipping import extent_mm, range_shape
-from comerc.overlaps.lanes import Lanes
 from comerc.overlaps.vectors import determinant
 from comerc.overlaps.workspace import CellPlanes, Workspace, helper, inlined
 

@@ -6,12 +6,12 @@ spline's second derivatives bound how far a patch is from its triangles.
 
 import math
 
+from comerc.lanes import Lanes, lanes
 from comerc.overlaps import enclosure
 from comerc.overlaps.bernstein import bound_second_derivatives
 from comerc.overlaps.chain import ChainMap, image_of
 from comerc.overlaps.clipping import extent_mm
 from comerc.overlaps.entries import weighted_error
-from comerc.overlaps.lanes import Lanes, lanes
 from comerc.overlaps.preimages import cofactor_bounds
 from comerc.overlaps.sub_boxes import node_cell_count
 from comerc.overlaps.surfaces import SurfacePatch, add_patch, finish_surface, start_surface

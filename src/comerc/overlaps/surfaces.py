@@ -8,6 +8,7 @@ four-cornered *patches*, and two triangles stand in for each. ``field_surfaces``
 import math
 from typing import NamedTuple, TypeAlias
 
+from comerc.lanes import Lanes, store
 from comerc.overlaps.clipping import (
     FACE_ROW,
     clear_integrals,
@@ -18,7 +19,6 @@ from comerc.overlaps.clipping import (
     volumes_from_integrals,
 )
 from comerc.overlaps.entries import first_entry
-from comerc.overlaps.lanes import Lanes, store
 from comerc.overlaps.overlap_errors import overlap_error
 from comerc.overlaps.vectors import determinant, mix
 from comerc.overlaps.workspace import Vector, Workspace, inlined

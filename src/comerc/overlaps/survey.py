@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple, TypeAlias
 
+from comerc.lanes import Lanes, greater_lanes, lesser_lanes
 from comerc.overlaps.enclosure import FLAT_JACOBIAN
 from comerc.overlaps.field import EXPONENT_BIAS, FieldMap, cell_nodes, mapped, node
 from comerc.overlaps.field_enclosure import place_among_nodes
-from comerc.overlaps.lanes import Lanes, greater_lanes, lesser_lanes
 from comerc.overlaps.overlap_errors import locate
 from comerc.overlaps.sub_boxes import box_on_stack, start_stack
 from comerc.overlaps.vectors import column, triple_product

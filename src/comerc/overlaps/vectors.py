@@ -1,6 +1,6 @@
 """Arithmetic on vectors of three numbers, for compiled code. Nothing here allocates memory."""
 
-from comerc.overlaps.lanes import Lanes, lanes
+from comerc.lanes import Lanes, lanes
 from comerc.overlaps.workspace import Vector, inlined
 from comerc_frozen.stable import Floats
 

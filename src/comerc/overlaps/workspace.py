@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.compiling import Compiler
-from comerc.overlaps.lanes import WIDTH
+from comerc.lanes import WIDTH
 from comerc_frozen.stable import Floats, Ints
 
 # No operation is fused or reordered, so every processor gives the same bits.

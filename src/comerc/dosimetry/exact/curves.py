@@ -6,8 +6,18 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from comerc.dosimetry.exact.levels import CURVE, LEVEL, Curves
+from comerc.dosimetry.exact.levels import (
+    ABOVE_MG,
+    ABOVE_MM3,
+    CURVE,
+    DOSE_GY,
+    GROUP_ROWS,
+    LEVEL,
+    NUMBER,
+    Curves,
+)
 from comerc.dosimetry.exact.workspace import MAX_DEPTH, Records
+from comerc.lanes import WIDTH
 from comerc_frozen.stable import Floats, Ints
 
 _CURVE_SUMS = ("dose_gy_mm3", "dose_gy_mg", "remainder_gy_mm3")
@@ -51,14 +61,18 @@ def blank_curves(requests: Sequence[CurveRequest]) -> Curves:
     for name in ("image", "sign", "side", "max_depth", "narrow_gy", "everywhere_gy"):
         curves[name] = [getattr(request, name) for request in requests]
     most = max(request.levels_gy.size for request in requests)
-    all_levels = np.zeros((len(requests), most + 1), dtype=LEVEL)
+    group_count = most // WIDTH + 1
+    all_levels = np.zeros((len(requests), group_count * WIDTH), dtype=LEVEL)
     all_levels["dose_gy"] = np.inf
     for own, request in zip(all_levels, requests, strict=True):
         order = np.argsort(request.levels_gy, kind="stable")
         tolerances_gy = np.broadcast_to(request.tolerances_gy, order.shape)
         own["dose_gy"][: order.size] = request.levels_gy[order]
         own["tolerance_gy"][: order.size] = tolerances_gy[order]
-    return Curves(curves, all_levels)
+    groups = np.zeros((len(requests), group_count * GROUP_ROWS, WIDTH))
+    groups[:, DOSE_GY::GROUP_ROWS] = all_levels["dose_gy"].reshape(len(requests), -1, WIDTH)
+    groups[:, NUMBER::GROUP_ROWS] = np.arange(group_count * WIDTH).reshape(-1, WIDTH)
+    return Curves(curves, all_levels, groups)
 
 
 def add_sums(total: Curves, more: Curves) -> None:
@@ -67,6 +81,8 @@ def add_sums(total: Curves, more: Curves) -> None:
         total.curves[name] += more.curves[name]
     for name in _LEVEL_SUMS:
         total.levels[name] += more.levels[name]
+    for name, row in (("above_mm3", ABOVE_MM3), ("above_mg", ABOVE_MG)):
+        total.levels[name] += more.groups[:, row::GROUP_ROWS].reshape(total.levels.shape)
     total.levels["error_gy"] = np.maximum(total.levels["error_gy"], more.levels["error_gy"])
 
 

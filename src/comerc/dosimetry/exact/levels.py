@@ -9,9 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from comerc.dosimetry.exact.linear import fit_linear, profile_of, share_above
+from comerc.dosimetry.exact.linear import fit_linear, placement_of
 from comerc.dosimetry.exact.prisms import NO_ROOM, find_prisms
-from comerc.dosimetry.exact.solids import find_solids, solid_volume_mm3
+from comerc.dosimetry.exact.shares import (
+    Profile,
+    clipped,
+    profile_of,
+    tetrahedron_share_above,
+    upright_shares_above,
+)
+from comerc.dosimetry.exact.solids import TETRAHEDRON, find_solids, solid_volume_mm3
 from comerc.dosimetry.exact.trapezoids import Trapezoids
 from comerc.dosimetry.exact.workspace import (
     BESIDE_EMPTY,
@@ -31,6 +38,7 @@ from comerc.dosimetry.exact.workspace import (
     record_type,
     volume_of,
 )
+from comerc.lanes import WIDTH, greater_lanes, in_all_lanes, lesser_lanes, load, store
 from comerc_frozen.stable import Bools, Floats, Ints
 
 LOWER, ESTIMATE, UPPER = -1, 0, 1  # the sides of a curve
@@ -78,6 +86,10 @@ LEVEL = record_type(
     ]
 )
 
+# The rows of a group of levels, which has a column for each. Their sums add to those of ``LEVEL``.
+DOSE_GY, NUMBER, ABOVE_MM3, ABOVE_MG = range(4)
+GROUP_ROWS = 4
+
 
 class Images(NamedTuple):
     """Some doses around a structure."""
@@ -91,6 +103,7 @@ class Curves(NamedTuple):
 
     curves: Records
     levels: Records  # [curve, level]
+    groups: Floats  # [curve, row, column]: the same levels, WIDTH at a time
 
 
 @kernel
@@ -310,6 +323,7 @@ def _fit_curves(
     """Fit each pending curve's dose on a box. Return the bits of those that need no smaller one."""
     origin = point_at(grid.nodes_mm, cell.i, cell.j, cell.k)
     end = point_at(grid.nodes_mm, cell.i + 1, cell.j + 1, cell.k + 1)
+    placement = placement_of(box, (origin, end), depth == 0)
     densities = corners_of(grid.density_g_cm3, cell.i, cell.j, cell.k)
     lightest, heaviest = extremes_of(densities)
     # A whole cell's mass is taken to be spread evenly, which is true only within an octant.
@@ -320,7 +334,7 @@ def _fit_curves(
             continue
         curve, levels = work.curves[index], work.levels[index]
         doses_gy = corners_of(images_gy[curve.image], cell.i, cell.j, cell.k)
-        low_gy, high_gy = fit_linear(doses_gy, densities, lightest <= 0, (origin, end), box, curve)
+        low_gy, high_gy = fit_linear(doses_gy, densities, lightest <= 0, placement, curve)
         tolerance_gy = _find_levels(curve, levels, low_gy, high_gy)
         error_gy = curve.remainder_gy * (1 if curve.side == ESTIMATE else 2)
         if depth >= curve.max_depth or error_gy + unevenness * (high_gy - low_gy) <= tolerance_gy:
@@ -354,15 +368,38 @@ def _add_solid(
         curve.dose_gy_mg += profile.mean_gy * mass_mg
         curve.remainder_gy_mm3 += curve.remainder_gy * volume_mm3
         shift_gy = curve.side * curve.remainder_gy
-        first = curve.first
-        while first < curve.last and levels[first].dose_gy - shift_gy <= profile.low_gy:
-            first += 1
-        levels[first].passing_mm3 += volume_mm3
-        levels[first].passing_mg += mass_mg
-        for number in range(first, curve.last):
+        if kind != TETRAHEDRON:
+            _add_upright(profile, shift_gy, amounts, curve, levels, work.groups[index])
+            continue
+        levels[curve.first].passing_mm3 += volume_mm3
+        levels[curve.first].passing_mg += mass_mg
+        for number in range(curve.first, curve.last):
             level = levels[number]
-            if level.dose_gy - shift_gy >= profile.high_gy:
-                break
-            share = share_above(profile, kind, level.dose_gy - shift_gy)
+            share = tetrahedron_share_above(profile, level.dose_gy - shift_gy)
             level.above_mm3 += share * volume_mm3
             level.above_mg += share * mass_mg
+
+
+@inlined
+def _add_upright(
+    profile: Profile,
+    shift_gy: float,
+    amounts: tuple[float, float],
+    curve: Any,
+    levels: Records,
+    groups: Floats,
+) -> None:
+    """Add a box or a wedge to one curve, at several levels at once."""
+    volume_mm3, mass_mg = amounts
+    start = curve.first - curve.first % WIDTH
+    levels[start].passing_mm3 += volume_mm3
+    levels[start].passing_mg += mass_mg
+    first, last = in_all_lanes(curve.first), in_all_lanes(curve.last)
+    for group in range(start // WIDTH, (curve.last + WIDTH - 1) // WIDTH):
+        row = group * GROUP_ROWS
+        shares = upright_shares_above(profile, load(groups, row + DOSE_GY) - in_all_lanes(shift_gy))
+        # Of the levels that do not pass through the box, those before get 1 and those after get 0.
+        numbers = load(groups, row + NUMBER)
+        shares = clipped(lesser_lanes(greater_lanes(shares, first - numbers), last - numbers), 1.0)
+        store(groups, row + ABOVE_MM3, load(groups, row + ABOVE_MM3) + volume_mm3 * shares)
+        store(groups, row + ABOVE_MG, load(groups, row + ABOVE_MG) + mass_mg * shares)

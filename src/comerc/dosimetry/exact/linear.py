@@ -1,37 +1,22 @@
-"""The linear model of a dose on a box (Lemma 4), and the volume above a level (Lemma 5)."""
+"""The linear model of a dose on a box (Lemma 4)."""
 
 from typing import Any, NamedTuple
 
-from comerc.dosimetry.exact.solids import BOX, TETRAHEDRON
 from comerc.dosimetry.exact.workspace import (
     Corners,
     Point,
-    dot,
     extremes_of,
     inlined,
 )
-from comerc_frozen.stable import Floats
-
-# A smaller rise along z, as a share of the rise across the base, would cancel too many digits.
-_LEAST_RISE = 2.0**-25
 
 
-class Profile(NamedTuple):
-    """A linear dose on a solid.
+class Placement(NamedTuple):
+    """Where a box lies in its cell."""
 
-    On a tetrahedron, ``first``, ``second`` and ``third`` say how far below the highest vertex the
-    others are. On the base of a box or a wedge, the area's density over the distance below the
-    highest dose rises evenly up to ``first``, is level up to ``second``, and falls evenly to zero
-    at ``third``.
-    """
-
-    low_gy: float
-    mean_gy: float
-    high_gy: float
-    first: float
-    second: float
-    third: float
-    rise: float  # along z, in a box or a wedge
+    is_whole: bool
+    start: Point  # its corners, in coordinates from 0 to 1 within the cell
+    end: Point
+    per_mm: Point  # the inverse of half of each side
 
 
 @inlined
@@ -85,6 +70,16 @@ def _in_cell(point: Point, cell: tuple[Point, Point]) -> Point:
 
 
 @inlined
+def placement_of(box: tuple[Point, Point], cell: tuple[Point, Point], is_whole: bool) -> Placement:
+    """Return where a box lies in a cell. Each is given by its lower and upper corner."""
+    lower, upper = box
+    per_mm = (2 / (upper[0] - lower[0]), 2 / (upper[1] - lower[1]), 2 / (upper[2] - lower[2]))
+    if is_whole:
+        return Placement(is_whole, (0.0, 0.0, 0.0), (1.0, 1.0, 1.0), per_mm)
+    return Placement(is_whole, _in_cell(lower, cell), _in_cell(upper, cell), per_mm)
+
+
+@inlined
 def _has_mass(densities: Corners) -> Corners:
     """Return 1 for each corner that has mass, and 0 for the others."""
     return (
@@ -118,8 +113,7 @@ def fit_linear(
     doses_gy: Corners,
     densities: Corners,
     beside_empty: bool,
-    cell: tuple[Point, Point],
-    box: tuple[Point, Point],
+    box: Placement,
     model: Any,
 ) -> tuple[float, float]:
     """Fit a linear function to ``model.sign`` times the dose on a box within a cell (Lemma 4).
@@ -129,12 +123,10 @@ def fit_linear(
     the dose is zero where the density is. In a cell ``beside_empty`` voxels, the box must lie in an
     octant that has mass.
     """
-    lower, upper = box
-    start, end = _in_cell(lower, cell), _in_cell(upper, cell)
-    c = _on_sub_box(doses_gy, start, end)
+    c = doses_gy if box.is_whole else _on_sub_box(doses_gy, box.start, box.end)
     weights_spread = 0.0
     if beside_empty:
-        w = _on_sub_box(_has_mass(densities), start, end)
+        w = _on_sub_box(_has_mass(densities), box.start, box.end)
         c = _divided(c, w)
         least_weight, greatest_weight = extremes_of(w)
         weights_spread = (greatest_weight - least_weight) / least_weight
@@ -144,86 +136,7 @@ def fit_linear(
     quotient_gy = weights_spread * (high_gy - low_gy) / 4
     model.remainder_gy = mixed_gy + quotient_gy
     model.centre_gy = model.sign * constant
-    model.slope_x = model.sign * 2 * x / (upper[0] - lower[0])
-    model.slope_y = model.sign * 2 * y / (upper[1] - lower[1])
-    model.slope_z = model.sign * 2 * z / (upper[2] - lower[2])
+    model.slope_x = model.sign * x * box.per_mm[0]
+    model.slope_y = model.sign * y * box.per_mm[1]
+    model.slope_z = model.sign * z * box.per_mm[2]
     return (low_gy, high_gy) if model.sign > 0 else (-high_gy, -low_gy)
-
-
-@inlined
-def _rise_gy(model: Any, start_mm: Point, vertices_mm: Floats, end: int) -> float:
-    """Return how much the model rises from a point to a vertex."""
-    step_mm = (
-        vertices_mm[end, 0] - start_mm[0],
-        vertices_mm[end, 1] - start_mm[1],
-        vertices_mm[end, 2] - start_mm[2],
-    )
-    return dot((model.slope_x, model.slope_y, model.slope_z), step_mm)
-
-
-@inlined
-def profile_of(model: Any, centre_mm: Point, vertices_mm: Floats, kind: int) -> Profile:
-    """Return the linear function of a box with this centre, on a solid within that box."""
-    corner_mm = (vertices_mm[0, 0], vertices_mm[0, 1], vertices_mm[0, 2])
-    corner_gy = model.centre_gy + _rise_gy(model, centre_mm, vertices_mm, 0)
-    u = _rise_gy(model, corner_mm, vertices_mm, 1)
-    v = _rise_gy(model, corner_mm, vertices_mm, 2)
-    w = _rise_gy(model, corner_mm, vertices_mm, 3)
-    # The fourth vertex of a tetrahedron, or of a box's base. A wedge's base repeats its middle one.
-    fourth = w if kind == TETRAHEDRON else u + v
-    if kind != TETRAHEDRON and kind != BOX:
-        fourth = max(min(u, v), min(max(u, v), 0.0))
-    a, b = min(u, v), max(u, v)
-    c, d = min(fourth, 0.0), max(fourth, 0.0)
-    a, c = min(a, c), max(a, c)
-    b, d = min(b, d), max(b, d)
-    first, second, third = d - max(b, c), d - min(b, c), d - a
-    high_gy = corner_gy + d
-    rise = 0.0
-    mean_gy = corner_gy + (u + v + w) / 4
-    if kind != TETRAHEDRON:
-        high_gy += max(w, 0.0)
-        rise = max(abs(w), _LEAST_RISE * third)
-        mean_gy = corner_gy + (u + v) * (1 / 2 if kind == BOX else 1 / 3) + w / 2
-    return Profile(high_gy - third - rise, mean_gy, high_gy, first, second, third, rise)
-
-
-@inlined
-def _integrated_share(profile: Profile, s: float) -> float:
-    """Return the integral from 0 to s of the base's share within so much of its highest dose."""
-    p, q, r = profile.first, profile.second, profile.third
-    if s <= 0 or r == 0:
-        return max(s, 0.0)
-    height = 2 / (r + q - p)
-    if s < p:
-        return height * s * s * (s / p) * (1 / 6)
-    if s <= q:
-        return height * (s * (s - p) / 2 + p * p * (1 / 6))
-    mean = height * (r * r + r * q + (q - p) * (q + p)) * (1 / 6)
-    if s >= r:
-        return s - mean
-    return s - mean + height * (r - s) * (r - s) * ((r - s) / (r - q)) * (1 / 6)
-
-
-@inlined
-def share_above(profile: Profile, kind: int, level_gy: float) -> float:
-    """Return a solid's share above a level that lies between its extremes (Lemma 5)."""
-    s = profile.high_gy - level_gy
-    if kind != TETRAHEDRON:
-        swept = _integrated_share(profile, s) - _integrated_share(profile, s - profile.rise)
-        return min(max(swept / profile.rise, 0.0), 1.0)
-    p, q, r = profile.first, profile.second, profile.third
-    if s >= r:
-        return 1.0
-    if s <= p:
-        return (s / p) * (s / q) * (s / r)
-    if s >= q:
-        return 1 - ((r - s) / r) * ((r - s) / (r - p)) * ((r - s) / (r - q))
-    # The share above the level of each edge from the two upper vertices to the two lower ones.
-    top_far, next_far = s / r, (s - p) / (r - p)
-    top_near, next_near = s / q, (s - p) / (q - p)
-    return (
-        next_far * next_near
-        + (1 - next_far) * next_near * top_far
-        + (1 - next_near) * top_far * top_near
-    )

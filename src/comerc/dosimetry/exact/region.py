@@ -234,14 +234,14 @@ class GridRegion:
     ) -> Curves:
         """Run the kernel on each task, and add up the results in the order of the tasks."""
         total = blank_curves(requests)
-        blank = Curves(total.curves.copy(), total.levels.copy())
+        blank = Curves(*map(np.copy, total))
 
         def run(blocks: Records) -> Curves:
             if only_partial:
                 blocks = blocks[blocks["partial_cells"] > 0]
 
             def attempt(scratch: ClippingMemory) -> Curves | None:
-                work = Curves(blank.curves.copy(), blank.levels.copy())
+                work = Curves(*map(np.copy, blank))
                 status = levels.add_levels(
                     self.structure, self.grid, self.filled.cells, blocks, images, work, scratch
                 )

@@ -1,7 +1,7 @@
-"""Three numbers in one of the processor's vector registers, so that one instruction serves all.
+"""Four numbers in one of the processor's vector registers, so that one instruction serves all.
 
-Compiled code can add and subtract ``Lanes``, multiply them by a number on the left, take ``abs``,
-and read one lane by its index. Each lane is rounded just as a single number would be. When
+Compiled code can add, subtract and multiply ``Lanes``, multiply them by a number on the left, take
+``abs``, and read one lane by its index. Each lane is rounded just as a single number would be. When
 compilation is off they are NumPy arrays, which do all the same.
 """
 
@@ -19,7 +19,7 @@ from comerc_frozen.stable import Floats
 
 Lanes: TypeAlias = Floats
 
-WIDTH = 4  # of a register, whose last lane is never read
+WIDTH = 4  # of a register. A point in space leaves the last lane unused
 _REGISTER = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -34,8 +34,13 @@ _TABLE = numba.float64[:, :]
 
 
 def lanes(x: float, y: float, z: float) -> Lanes:
-    """Return three numbers as lanes."""
-    return np.array([x, y, z], dtype=np.float64)
+    """Return three numbers as lanes, with zero in the fourth."""
+    return np.array([x, y, z, 0], dtype=np.float64)
+
+
+def in_all_lanes(number: float) -> Lanes:
+    """Return lanes that each hold this number."""
+    return np.full(WIDTH, number, dtype=np.float64)
 
 
 def lesser_lanes(a: Lanes, b: Lanes) -> Lanes:
@@ -50,12 +55,12 @@ def greater_lanes(a: Lanes, b: Lanes) -> Lanes:
 
 def load(table: Floats, row: int) -> Lanes:
     """Return a row of a table in C order that has ``WIDTH`` columns."""
-    return table[row, :3].copy()
+    return table[row, :].copy()
 
 
 def store(table: Floats, row: int, values: Lanes) -> None:
     """Write a row of such a table."""
-    table[row, :3] = values
+    table[row] = values
 
 
 # The compiled form of each operation follows.
@@ -67,6 +72,11 @@ def _filled(builder: Any, *numbers: Any) -> Any:
     for lane, number in enumerate(numbers):
         register = builder.insert_element(register, number, ir.IntType(32)(lane))
     return register
+
+
+@emits(in_all_lanes, _LANES(_NUMBER))
+def _repeated(builder: Any, number: Any) -> Any:
+    return _filled(builder, *[number] * WIDTH)
 
 
 @emits(operator.getitem, _NUMBER(_LANES, numba.int64))
@@ -84,9 +94,14 @@ def _difference(builder: Any, a: Any, b: Any) -> Any:
     return builder.fsub(a, b)
 
 
+@emits(operator.mul, _LANES(_LANES, _LANES))
+def _product(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fmul(a, b)
+
+
 @emits(operator.mul, _LANES(_NUMBER, _LANES))
 def _multiple(builder: Any, factor: Any, register: Any) -> Any:
-    return builder.fmul(_filled(builder, *[factor] * WIDTH), register)
+    return builder.fmul(_repeated(builder, factor), register)
 
 
 @emits(abs, _LANES(_LANES))
