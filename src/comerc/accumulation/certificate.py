@@ -18,6 +18,7 @@ from comerc.methods.outcome import written_bound_gy
 from comerc.registration_check.limit import REASON_CODE
 from comerc.registration_check.result import RegistrationCheck
 from comerc.remapping.certificate import grid_document, input_document, versioned
+from comerc.space.geometry import block_slices
 from comerc.space.volume import Provenance
 from comerc.version import __version__
 from comerc_frozen.settings import ENDPOINTS
@@ -121,8 +122,11 @@ def _bounds_gy(outcome: SumOutcome) -> Document | None:
         return None
     if total.bound_gy is None:
         return dict.fromkeys(ENDPOINTS) | {"max_abs": math.fsum(of_parts_gy.values())}
-    written_gy = written_bound_gy(total.bound_gy, total.dose_gy)
-    return dict.fromkeys(ENDPOINTS, float(written_gy[total.eligible].max()))
+    highest_gy = 0.0
+    for block in block_slices(total.dose_gy.size):
+        written_gy = written_bound_gy(total.bound_gy[block], total.dose_gy[block])
+        highest_gy = float(written_gy.max(where=total.eligible[block], initial=highest_gy))
+    return dict.fromkeys(ENDPOINTS, highest_gy)
 
 
 def _part_documents(outcome: SumOutcome) -> list[Document]:
@@ -165,7 +169,7 @@ def _compare_registration_range(
 def _result(total: Total) -> Document:
     dose_gy = total.dose_gy
     return {
-        "max_dose_gy": float(dose_gy[total.eligible_in_any].max()),
+        "max_dose_gy": float(dose_gy.max(where=total.eligible_in_any, initial=0.0)),
         "eligible_voxels": int(total.eligible.sum()),
         "unbounded_voxels": int(total.unbounded.sum()),
         "unbounded_max_dose_gy": float(dose_gy[total.unbounded].max(initial=0.0)),

@@ -12,6 +12,7 @@ import click
 
 from comerc.diagnostics import Reader
 from comerc.errors import ComercError, ExitStatus, lacking, printable
+from comerc.memory import reuse_freed_memory
 from comerc.version import __version__
 
 # Each subcommand's name and summary. The module ``comerc.cli.NAME`` defines it as ``command``.
@@ -125,3 +126,4 @@ def main() -> None:
     atexit.register(gc.freeze)
     # Our matrices are small, so the threads of NumPy's BLAS would only spin beside our own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    reuse_freed_memory()

@@ -1,6 +1,7 @@
 """report.html: the certificate for a reader, with figures. A withheld dose is never drawn."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from comerc.diagnostics import Reader, grouped, percent, position_text, worded_a
 from comerc.dosimetry import wording
 from comerc.dosimetry.dvh import StructureDose
 from comerc.methods.outcome import RemapJob, RemapOutcome
+from comerc.overlaps.threads import Threads
 from comerc.registration_check import result as check_result
 from comerc.registration_check.limit import REASON_CODE
 from comerc.remapping import charts, page_tables
@@ -29,7 +31,7 @@ from comerc.report import ENDPOINT_NAMES
 from comerc.report.pictures import DisplayGrid
 from comerc.report.scene import Scene, ViewPoint
 from comerc.report.static_slices import static_slices
-from comerc.report.viewer import page_with_viewer
+from comerc.report.viewer import page_with_viewer, viewer_document
 from comerc.space.structures import Structure
 from comerc_frozen.stable import Document
 from comerc_frozen.transport import Field
@@ -59,32 +61,33 @@ def report_html(
         **values: What the template needs besides.
     """
     checks = worst_first(checks)
-    return page_with_viewer(
-        template,
-        scenes,
-        warnings=worded_all(grouped(saved.warnings), Reader.COMMAND_LINE),
-        approximations=worded_all(saved.approximations, Reader.COMMAND_LINE),
-        checks=checks,
-        finding=checks[0].finding,
-        check_scope=check_result.SCOPE,
-        by_distance=check_result.worst_first,
-        figures={
-            key: static_slices(scene, place)
-            for scene in scenes
-            for key, place in scene.places.items()
-        },
-        dosimetry=_dosimetry(structures, doses, saved.certificate),
-        endpoints=ENDPOINT_NAMES,
-        quantities=wording.QUANTITIES,
-        bound_text=wording.bound_text,
-        margin_text=wording.margin_text,
-        span_text=wording.span_text,
-        percent=percent,
-        position_text=position_text,
-        worded=lambda diagnostic: diagnostic.worded(Reader.COMMAND_LINE),
-        certificate=saved.certificate | {"outputs": saved.digests()},  # last, since it may wait
-        **values,
-    )
+    with Threads(saved.threads).beside(partial(viewer_document, scenes)) as viewer:
+        return page_with_viewer(
+            template,
+            viewer,
+            warnings=worded_all(grouped(saved.warnings), Reader.COMMAND_LINE),
+            approximations=worded_all(saved.approximations, Reader.COMMAND_LINE),
+            checks=checks,
+            finding=checks[0].finding,
+            check_scope=check_result.SCOPE,
+            by_distance=check_result.worst_first,
+            figures={
+                key: static_slices(scene, place)
+                for scene in scenes
+                for key, place in scene.places.items()
+            },
+            dosimetry=_dosimetry(structures, doses, saved.certificate),
+            endpoints=ENDPOINT_NAMES,
+            quantities=wording.QUANTITIES,
+            bound_text=wording.bound_text,
+            margin_text=wording.margin_text,
+            span_text=wording.span_text,
+            percent=percent,
+            position_text=position_text,
+            worded=lambda diagnostic: diagnostic.worded(Reader.COMMAND_LINE),
+            certificate=saved.certificate | {"outputs": saved.digests()},  # last: it may wait
+            **values,
+        )
 
 
 def _dosimetry(

@@ -54,6 +54,7 @@ class SavedResult(NamedTuple):
     digests: Callable[[], dict[str, str]]
     warnings: Sequence[Diagnostic]
     approximations: Sequence[Diagnostic]
+    threads: int  # that the report may use
 
 
 class Product(ABC):
@@ -217,7 +218,8 @@ class Product(ABC):
             if report:
                 warnings = warnings_of(self, file_format)
                 approximations = approximations_of(self, file_format)
-                page = self._page(SavedResult(document, digests, warnings, approximations))
+                saved = SavedResult(document, digests, warnings, approximations, self._threads)
+                page = self._page(saved)
             document["outputs"] = digests()
         if page is not None:
             marked = ownership.marked_report(page.encode("utf-8", "replace"), document)
@@ -238,7 +240,7 @@ class Product(ABC):
         return document
 
     def _image(self, stem: str) -> Image | None:
-        return image_on(self._target, self._images[stem].copy()) if stem in self._images else None
+        return image_on(self._target, self._images[stem]) if stem in self._images else None
 
     def _stems_by_name(self, file_format: str) -> dict[str, str]:
         """Return the stem of each image by the name of its file, with any RT Doses first."""

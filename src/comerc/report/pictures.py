@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from comerc.space.displacement import apply_affine
-from comerc.space.geometry import Geometry, homogeneous, inverse
+from comerc.space.geometry import Geometry, homogeneous, in_c_order, inverse
 from comerc_frozen.stable import Bools, Floats, Ints
 
 MARGIN_VOXELS = 2  # around the tissue that is shown
@@ -164,7 +164,8 @@ def resampled(
     ]
     nearest = [voxel.clip(0, count - 1) for voxel, count in zip(voxels, values.shape, strict=True)]
     found = _taken_along_axes(values, nearest) if is_parallel else values[tuple(nearest)]
-    found = found.astype(np.float32, order="C", copy=False)
+    is_in_order = found.strides[2] <= found.strides[0]
+    found = found.astype(np.float32, order="C") if is_in_order else in_c_order(found, np.float32)
     for voxel, clipped in zip(voxels, nearest, strict=True):
         if (is_outside := voxel != clipped).any():
             np.copyto(found, outside, where=is_outside)
@@ -173,6 +174,8 @@ def resampled(
 
 def _taken_along_axes(values: NDArray[Any], indices: Sequence[Ints]) -> NDArray[Any]:
     """Return the values at each combination of the indices, going through memory in its order."""
+    if all((np.diff(along.ravel()) == 1).all() for along in indices):
+        return values[tuple(slice(along.min(), along.max() + 1) for along in indices)]
     axes = np.argsort(np.abs(values.strides))[::-1]
     slowest, middle, fastest = (indices[axis].ravel() for axis in axes)
     taken = values.transpose(axes)[slowest[:, None], middle].take(fastest, axis=2)

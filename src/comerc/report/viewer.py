@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 
@@ -37,13 +37,13 @@ _WEIGHT_OF_ALL_OUTLINES = 2.0
 _WEIGHT_OF_ALL_PARTS = 8.0
 
 
-def page_with_viewer(template: str, scenes: Sequence[Scene], **values: object) -> str:
-    """Fill a template that extends ``dose/page.html``."""
+def page_with_viewer(template: str, viewer: Callable[[], Document], **values: object) -> str:
+    """Fill a template that extends ``dose/page.html``. ``viewer`` gives ``viewer_document``."""
     folder = files("comerc.report") / "templates/dose"
     script = "\n".join((folder / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     return render_page(
         template,
-        viewer=viewer_document(scenes),
+        viewer=viewer,
         planes=PLANES,
         script=script,
         script_sha256=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -346,9 +346,9 @@ class Geometry:
         return tuple(axis for axis in range(3) if self.reversed_axes[axis])
 
     def to_stored_order(self, values_xyz: NDArray[Any]) -> NDArray[Any]:
-        """Return the array [slice, row, column] that a file of this geometry holds."""
+        """Return a new array [slice, row, column], as a file of this geometry holds it."""
         unflipped = np.flip(values_xyz, self._flipped)
-        return np.ascontiguousarray(unflipped.transpose(np.argsort(self.stored_axes)).T)
+        return in_c_order(unflipped.transpose(np.argsort(self.stored_axes)).T, values_xyz.dtype)
 
     def stored_header(self) -> tuple[Floats, Floats, Floats]:
         """Return the origin, direction and spacing of an even grid, in the file's order of axes."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -45,7 +46,7 @@ class Contours:
     given_name: str | None = None  # the name in its file, if it had to be given another
     colour: str | None = None  # as "#rrggbb", if its file gives one for display
 
-    @property
+    @cached_property
     def box_lps_mm(self) -> Floats:
         """The lower and upper ends, shape (3, 2), of a box around the structure."""
         x, y = np.hstack([polygon for slab in self.slabs for polygon in slab.region.polygons_mm])
