@@ -15,6 +15,7 @@ from comerc.accumulation import measurement, remapping
 from comerc.batch import stamps, workers
 from comerc.dosimetry.exact import region
 from comerc.formats import sources
+from comerc.formats.dicom import structure_set
 from formats import builders as b
 
 pytestmark = [
@@ -42,6 +43,7 @@ def calls(monkeypatch):
     count(measurement, "prepare_structure")
     count(region, "decompose")
     count(sources, "read_ct")
+    count(structure_set, "read_structure_set")
     return counted
 
 
@@ -92,7 +94,9 @@ def run(export, out, *more, weight=1, recovery="", place=""):
 )
 def test_a_changed_option_reads_no_row_again(export, tmp_path, calls, words, cells, measured):
     run(export, tmp_path / "first")
-    assert calls == Counter(read_ct=1, prepare=2, _remapped=2, prepare_structure=2, decompose=2)
+    assert calls == Counter(
+        read_ct=1, read_structure_set=1, prepare=2, _remapped=2, prepare_structure=2, decompose=2
+    )
     calls.clear()
     again = run(export, tmp_path / "second", "--work", tmp_path / "first/parts", *words, **cells)
     assert calls == Counter(read_ct=1, prepare_structure=measured)
@@ -172,6 +176,21 @@ def test_no_change_of_a_file_goes_unnoticed(tmp_path, changed):
     before = certificate("work")
     rewrite_in_secret(tmp_path / changed, flip_a_bit)
     assert before != certificate("work") == certificate("fresh")
+
+
+def test_a_changed_contour_is_noticed(export, tmp_path):
+    def swap_two_contours(path):
+        dataset = pydicom.dcmread(path)
+        one, other = (roi.ContourSequence[0] for roi in dataset.ROIContourSequence)
+        one.ContourData, other.ContourData = other.ContourData, one.ContourData
+        dataset.save_as(path)
+
+    before = run(export, tmp_path / "first")
+    rewrite_in_secret(export / "RS.dcm", swap_two_contours)
+    let_files_age()
+    after = run(export, tmp_path / "first")
+    assert before["structures.csv"] != after["structures.csv"]
+    assert after == run(export, tmp_path / "fresh")
 
 
 def test_a_slice_that_joins_a_series_is_noticed(tmp_path, calls):

@@ -18,7 +18,6 @@ from comerc.dosimetry.dvh import StructureDose
 from comerc.dosimetry.records import dosimetry_document
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
 from comerc.dosimetry.wording import structure_warnings
-from comerc.memory import release_free_memory
 from comerc.space.structures import Structure
 from comerc_frozen.stable import Document, Floats
 
@@ -70,7 +69,6 @@ def evaluate_sum(
     if request.drawn.structures:
         measurement = Measurement(request, parts, doses, total, pool, approximated=approximated)
         evaluation = _with_structures(evaluation, measurement, with_metrics=bool(request.metrics))
-        release_free_memory(total.dose_gy.size)
     if not request.alpha_beta:
         return evaluation
     per_fraction_gy = {

@@ -133,7 +133,12 @@ def run_accumulation(
         def checked_request(frame_uid: str | None) -> EvaluationRequest:
             with inputs_as_stated(entries[0].options.reads_as_stated):
                 drawn = read_sum_structures(
-                    target, pool, structures=sets.on_target, masks=masks, frame_uid=frame_uid
+                    target,
+                    pool,
+                    stamps,
+                    structures=sets.on_target,
+                    masks=masks,
+                    frame_uid=frame_uid,
                 )
             return EvaluationRequest.checked(
                 entries,

@@ -3,8 +3,13 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias, cast
 
+from comerc.batch.checkpoints import Checkpoint, CheckpointStore
 from comerc.batch.entries import Entry
+from comerc.batch.stamps import Stamps
+from comerc.batch.stored_values import decoded, encoded
 from comerc.batch.workers import WorkerPool
 from comerc.case.exports import ExportSelector
 from comerc.case.inputs import read_target
@@ -15,8 +20,10 @@ from comerc.errors import InputError
 from comerc.formats.dicom.common import headers_parsed_once
 from comerc.formats.sources import FilePath, ImageSource
 from comerc.formats.staging import open_staging_folder
-from comerc.space.geometry import inputs_as_stated
+from comerc.space.geometry import inputs_as_stated, reads_as_stated
 from comerc.space.volume import Volume
+
+_DrawnAndSelected: TypeAlias = tuple[StructureInputs, list[Diagnostic]]
 
 
 def settle_target(entries: Sequence[Entry], pool: WorkerPool) -> tuple[list[Entry], Volume]:
@@ -40,6 +47,7 @@ def settle_target(entries: Sequence[Entry], pool: WorkerPool) -> tuple[list[Entr
 def read_sum_structures(
     target: Volume,
     pool: WorkerPool,
+    stamps: Stamps,
     *,
     structures: FilePath | None,
     masks: Mapping[str, ImageSource],
@@ -47,12 +55,43 @@ def read_sum_structures(
 ) -> StructureInputs:
     """Read a sum's structure set and masks, which may lie in exports.
 
-    ``frame_uid`` is the frame in which the parts end. It serves if the target states none.
+    ``frame_uid`` is the frame in which the parts end. It serves if the target states none. A set
+    without masks is stored, and is not read again while its files are unchanged.
     """
-    with pool.worker.reading():
-        drawn, selections = read_drawn_on(target, structures, masks, frame_uid)
+    store = pool.store
+    key = None
+    if store.is_lasting and structures is not None and not masks:
+        key = _key_of_set(structures, target, frame_uid, stamps, store)
+    if key and store.has(key):
+        drawn, selections = cast(_DrawnAndSelected, decoded(store.document(key)["read"]))
+    else:
+        with pool.worker.reading():
+            drawn, selections = read_drawn_on(target, structures, masks, frame_uid)
+        if key:
+            with suppress(TypeError):  # a contour is too long to store
+                store.put(key, Checkpoint({"read": encoded((drawn, selections))}, {}))
     _note_selections(selections, pool)
     return drawn
+
+
+def _key_of_set(
+    source: FilePath, target: Volume, frame_uid: str | None, stamps: Stamps, store: CheckpointStore
+) -> str | None:
+    """Return the key of a structure set as it is read, or None if a change could go unnoticed."""
+    try:
+        digests = stamps.of_inputs([("structures", Path(source).absolute())])
+    except InputError:  # the file cannot be opened, which its reader will report
+        return None
+    if digests is None:
+        return None
+    return store.key(
+        work="structure set",
+        names=[ascii(str(source)), ascii(target.name)],  # as the messages have them
+        stamps=digests,
+        target=target.provenance.sha256,
+        frame_uid=frame_uid,
+        as_stated=reads_as_stated(),
+    )
 
 
 def read_drawn_on(
@@ -60,7 +99,7 @@ def read_drawn_on(
     structures: FilePath | None,
     masks: Mapping[str, ImageSource],
     frame_uid: str | None,
-) -> tuple[StructureInputs, list[Diagnostic]]:
+) -> _DrawnAndSelected:
     """Return the structures that were drawn on one image, and what was selected from exports."""
     with open_staging_folder() as staging:
         selector = ExportSelector(staging)

@@ -43,7 +43,7 @@ class KnownRows:
         """Return the key of a row's preflight, or None if a change could go unnoticed."""
         options = options_digest(entry)
         try:
-            stamps = self._stamps.of_row(entry) if options else None
+            stamps = self._stamps.of_inputs(entry.paths) if options else None
         except InputError:  # a file cannot be opened
             return None
         if stamps is None:

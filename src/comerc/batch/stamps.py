@@ -1,4 +1,4 @@
-"""Tell that a row's files are unchanged since an earlier run, without opening them.
+"""Tell that an input's files are unchanged since an earlier run, without opening them.
 
 A file's stamp holds its size, its inode, and the times at which its content and its status last
 changed. The system sets the status time at every write and rename, and no program can set it back.
@@ -15,7 +15,6 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from comerc.batch.columns import CHAIN_COLUMNS
-from comerc.batch.entries import Entry
 from comerc.errors import InputError
 from comerc.formats.dicom.common import is_dicom
 from comerc.formats.exports import archive_of, files_under
@@ -52,14 +51,14 @@ class Stamps:
             )
         return document_sha256({"files": stamps})
 
-    def of_row(self, entry: Entry) -> list[str] | None:
-        """Return the digests of all files that bear on which inputs a row has.
+    def of_inputs(self, paths: Iterable[tuple[str, Path]]) -> list[str] | None:
+        """Return the digests of all files that bear on some inputs, each given with its column.
 
-        Those are the files that it names, the DICOM files and images in a folder that it names,
-        and the DICOM files beside one that it names, which may be its other slices or its plan.
+        Those are the files that are named, the DICOM files and images in a folder that is named,
+        and the DICOM files beside one that is named, which may be its other slices or its plan.
         """
         digests: list[str | None] = []
-        for column, path in entry.paths:
+        for column, path in paths:
             if path.is_dir():
                 digests.append(self._of_folder(path, deep=True, whole=column in _TEXT_COLUMNS))
                 continue

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -154,17 +155,17 @@ class GridRegion:
         list(self.threads.each(read, slabs_of(used.shape)))
         return images
 
-    @property
+    @cached_property
     def mm3_per_cm3(self) -> float:
         """The grid's mm3 in the patient's cm3, and its mg in a g: 1000 unless it is sheared."""
         return MM3_PER_CM3 / abs(float(np.linalg.det(self.geometry.rotation)))
 
-    @property
+    @cached_property
     def volume_error(self) -> float:
         """The most by which rounding can have changed the volume, as a share of it (Lemma 8)."""
         return self._cell_rounding_mm3 * self.filled.cells.size / self.wholes[0]
 
-    @property
+    @cached_property
     def _cell_rounding_mm3(self) -> float:
         return ROUNDING * math.prod(float(axis.widths_mm.max()) for axis in self.geometry.grid.axes)
 

@@ -39,9 +39,8 @@ CURVE_TOLERANCE = 0.01  # of the highest dose
 CURVE_DEPTH = 1
 _MAX_STEPS = 16  # between the levels that one round tests in one bracket
 _MAX_ROUNDS = 16
-_SLIVER = (
-    2.0**-14
-)  # of the allowance for a volume's rounding, which would be too much for a maximum
+# A share of the allowance for a volume's rounding. All of it would be too much for a maximum.
+_SLIVER = 2.0**-14
 _VOLUME = WEIGHTINGS.index("volume")
 
 
