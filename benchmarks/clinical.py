@@ -14,9 +14,10 @@ from pathlib import Path
 
 from processes import COMERC, Usage, measure_all
 
-TURNS = 3
+TURNS = 5
 FRACTIONS = 35
 PEER_JOB = "Plastimatch: convert, fill, warp and DVHs"
+FIRST_SUM = "`accumulate`, with EQD2 and registration range"
 
 Command = tuple[object, ...]
 
@@ -66,18 +67,29 @@ def _remap_jobs(data: Path) -> dict[str, list[Command]]:
     }
 
 
-def _sum_jobs(data: Path) -> dict[str, list[Command]]:
-    """Return a sum, and then its repeats, each of which reuses what the jobs before it left."""
-    courses = _accumulate(data, data / "courses.csv", "--registration-error", 2, "--overwrite")
+def _with_column(data: Path, folder: Path, column: str, first_cell: str) -> Path:
+    """Write the courses with one more column, filled in the first row. Return its path."""
+    header, first, *others = (data / "courses.csv").read_text().splitlines()
+    rows = [f"{header},{column}", f"{first},{first_cell}", *(f"{row}," for row in others)]
+    table = folder / f"{column}.csv"
+    table.write_text("\n".join(rows).replace("export/", f"{data}/export/") + "\n")
+    return table
+
+
+def _sum_jobs(data: Path, folder: Path) -> dict[str, list[Command]]:
+    """Return a sum, and then its repeats, each of which changes one thing in it."""
+
+    def job(*options: object, table: Path = data / "courses.csv", gy: float = 3) -> list[Command]:
+        assumptions = ("--alpha-beta", gy, "--registration-error", 2)
+        return [_accumulate(data, table, *assumptions, *options, "--overwrite")]
+
     return {
-        "`accumulate`, with EQD2 and registration range": [(*courses, "--alpha-beta", 3)],
-        "The same again, with an organ's own `--alpha-beta`": [
-            (*courses, "--alpha-beta", 3, "--alpha-beta", "SpinalCord=2")
-        ],
-        "The same again, with another `--alpha-beta` for all tissue": [
-            (*courses, "--alpha-beta", 2)
-        ],
-        "The same again, with a `--metric`": [(*courses, "--alpha-beta", 2, "--metric", "V20Gy")],
+        FIRST_SUM: job(),
+        "Again, with an organ's own `--alpha-beta`": job("--alpha-beta", "SpinalCord=2"),
+        "Again, with another `--alpha-beta` for all tissue": job(gy=2),
+        "Again, with a recovery": job(table=_with_column(data, folder, "recovery", "25%")),
+        "Again, with a `--metric`": job("--metric", "V20Gy"),
+        "Again, with a weight": job(table=_with_column(data, folder, "weight", "0.9")),
     }
 
 
@@ -87,7 +99,7 @@ def _turn(data: Path, folder: Path) -> dict[str, Usage]:
     for name, commands in (_plastimatch_jobs(data) | _remap_jobs(data)).items():
         usages[name] = measure_all(commands, folder)
         shutil.rmtree(folder / "out", ignore_errors=True)
-    for name, commands in _sum_jobs(data).items():
+    for name, commands in _sum_jobs(data, folder).items():
         usages[name] = measure_all(commands, folder)
     shutil.rmtree(folder / "out")
     return usages
@@ -106,21 +118,25 @@ def clinical_lines(data: Path) -> Iterator[str]:
         _turn(data, folder)  # compiles the kernels, and brings the files into memory
         turns = [_turn(data, folder) for _ in range(TURNS)]
     peer_s = statistics.median(turn[PEER_JOB].wall_s for turn in turns)
-    yield "| Job | Time (s) | Times Plastimatch's job | CPU time (s) | Peak memory (GiB) |"
+    sum_s = statistics.median(turn[FIRST_SUM].wall_s for turn in turns)
+    yield "| Job | Time (s) | Relative time | CPU time (s) | Peak memory (GiB) |"
     yield "|---|---|---|---|---|"
     for name in turns[0]:
         wall_s = statistics.median(turn[name].wall_s for turn in turns)
         cpu_s = statistics.median(turn[name].cpu_s for turn in turns)
         peak_gib = statistics.median(turn[name].peak_mib for turn in turns) / 2**10
-        yield f"| {name} | {wall_s:.2f} | {wall_s / peer_s:.2f} | {cpu_s:.1f} | {peak_gib:.2f} |"
+        relative = f"{wall_s / peer_s:.2f} of Plastimatch's job"
+        if name.startswith("Again"):
+            relative = f"{wall_s / sum_s:.2f} of the first run"
+        yield f"| {name} | {wall_s:.2f} | {relative} | {cpu_s:.1f} | {peak_gib:.2f} |"
 
 
 def _write_course(data: Path, table: Path, fractions: int) -> None:
-    """Write a table with a row for each fraction. Each row has a slightly different weight."""
+    """Write a row for each fraction. Their prescriptions differ, so that each is remapped."""
     export = data / "export"
     files = ",".join(str(export / name) for name in ("RD.1.dcm", "CT.1.001.dcm", "REG.dcm"))
     rows = [
-        f"fraction {number},{files},60,{(1 + number / 1000) / fractions}"
+        f"fraction {number},{files},{60 + number / 100},{1 / fractions}"
         for number in range(1, fractions + 1)
     ]
     table.write_text("\n".join(["name,dose,ct,registration,prescription,weight", *rows]) + "\n")
