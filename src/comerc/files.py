@@ -21,10 +21,13 @@ def write_atomically(path: Path, content: bytes | memoryview, *, overwrite: bool
 
 
 @contextmanager
-def atomic_stream(path: Path, *, overwrite: bool = False) -> Iterator[BinaryIO]:
+def atomic_stream(
+    path: Path, *, overwrite: bool = False, durable: bool = True
+) -> Iterator[BinaryIO]:
     """Open a temporary file beside ``path``. After the block, flush it to disk and rename it.
 
-    Missing folders are created. An existing file is refused unless ``overwrite`` is set.
+    Missing folders are created. An existing file is refused unless ``overwrite`` is set. A file
+    that is not ``durable`` does not wait for the disk, so a power cut can leave it damaged.
     """
     partial = path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
@@ -32,8 +35,9 @@ def atomic_stream(path: Path, *, overwrite: bool = False) -> Iterator[BinaryIO]:
         try:
             with partial.open("xb") as stream:
                 yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
+                if durable:
+                    stream.flush()
+                    os.fsync(stream.fileno())
             if overwrite:
                 partial.replace(path)
             else:

@@ -110,7 +110,7 @@ def test_the_slabs_in_which_images_are_built_change_no_byte(export, tmp_path, mo
         return run(export, tmp_path / out, "--alpha-beta", "b=10", recovery="a=50%")
 
     whole = files("whole")
-    monkeypatch.setattr("comerc.accumulation.course_doses._SLAB_VOXELS", 1)
+    monkeypatch.setattr("comerc.space.boxes._SLAB_VOXELS", 1)
     assert files("by plane") == whole
 
 

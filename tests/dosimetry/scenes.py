@@ -41,7 +41,7 @@ def measured(structure, geometry, dose_gy, names, bound_gy=0.0, density=1.0, thr
         density_g_cm3=np.broadcast_to(density, shape).ravel(),
     )
     prepared = prepare_structure(structure, grid, RunSettings(threads), points=2000)
-    statistics = prepared.measure(grid, request=MetricRequest(parse_metrics(names)), **more).target
+    statistics = prepared.statistics(grid, MetricRequest(parse_metrics(names)), **more)
     return statistics, {key.name: number for key, number in statistics.requested["dose"].items()}
 
 

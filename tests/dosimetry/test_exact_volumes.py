@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 from comerc.batch.checkpoints import Checkpoint, CheckpointStore
-from comerc.dosimetry.dvh import prepare_structure
+from comerc.dosimetry.dvh import StructureDose, prepare_structure
 from comerc.dosimetry.grid import DoseGrid, Effect, within_bound
 from comerc.dosimetry.metrics import MetricRequest, parse_metrics
 from comerc.dosimetry.wording import structure_warnings
@@ -216,7 +216,7 @@ def test_eqd2_and_bed_of_a_sum_are_enclosed():
     )
     prepared = prepare_structure(CUBE, grid, RunSettings(1), points=2000)
     request = MetricRequest(parse_metrics(["D0.1cc", "V80Gy"]))
-    found = prepared.measure(grid, alpha_beta_gy=3, request=request).target.requested
+    found = prepared.statistics(grid, request, alpha_beta_gy=3).requested
     hottest, above = request.metrics
     assert_encloses(found["eqd2"][hottest], (3 * 39 + 163) / 5)  # at x = 9 mm
     assert found["bed"][hottest].value == pytest.approx(39 + 163 / 3, abs=0.05)
@@ -246,6 +246,10 @@ def test_a_structure_with_too_many_edges_is_estimated_and_says_so(monkeypatch):
     dose_gy = within_bound(30 + X, zero, GEOMETRY)
     grid = DoseGrid(geometry=GEOMETRY, dose_gy=dose_gy, density_g_cm3=zero + 1)
     prepared = prepare_structure(CUBE, grid, RunSettings(1), points=2000)
-    dose = prepared.measure(grid)
+    dose = StructureDose(
+        name=prepared.structure.name,
+        on_target=True,
+        target=prepared.statistics(grid, MetricRequest()),
+    )
     assert dose.target.bound() == "estimated"
     assert [found.kind for found in structure_warnings([dose], True)] == ["structure_too_intricate"]

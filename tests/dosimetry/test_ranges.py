@@ -10,13 +10,14 @@ from comerc.dosimetry.histogram import STANDARD_QUERIES
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.samples import SamplePoints, sampled_histogram
 from comerc.dosimetry.wording import ends_text, rounded_ends, span_text
+from comerc.space.boxes import whole_box
 from dosimetry.scenes import geometry_of
 
 
 def within_bound(dose_gy, bound_gy):
     row = geometry_of([range(dose_gy.size + 1), (0, 1), (0, 1)])
     return grid.within_bound(dose_gy, bound_gy, row).map(
-        lambda own: own(grid.whole_box(row)).ravel()
+        lambda own: own(whole_box(row.grid)).ravel()
     )
 
 

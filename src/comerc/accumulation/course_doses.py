@@ -17,15 +17,13 @@ from comerc.accumulation.parts import Part
 from comerc.accumulation.total import Total
 from comerc.batch.checkpoints import Checkpoint
 from comerc.batch.workers import WorkerPool
-from comerc.dosimetry.grid import Effect, by_box, whole_box
+from comerc.dosimetry.grid import Effect, by_box
 from comerc.dosimetry.histogram import ROUNDING
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
-from comerc.space.boxes import Box
-from comerc.space.geometry import Geometry
+from comerc.space.boxes import Box, shared_voxels, slabs_of
 from comerc_frozen.stable import Bools, Floats
 
-_SLAB_VOXELS = 100_000
 _SEARCHING = "Searching registration ranges"
 _AT_A_TIME = 2  # parts. A third of a search runs on one thread
 
@@ -46,7 +44,7 @@ class _Patch(NamedTuple):
     """A dose in part of a box. It is 0 in the rest."""
 
     within: Box  # counted from the box's first voxel
-    dose_gy: Floats
+    dose_gy: Floats  # only to be read
 
 
 class CourseDoses:
@@ -144,7 +142,7 @@ class CourseDoses:
             if remaining:
                 share = np.broadcast_to(remaining(course), squares_gy2.shape)[within]
                 own_gy2 *= share
-                dose_gy *= share
+                dose_gy = dose_gy * share
             if not is_total:
                 linear_gy[within] += dose_gy
             squares_gy2[within] += own_gy2
@@ -154,7 +152,7 @@ class CourseDoses:
         """Return a course's highest dose in some voxels, which are marked in a flattened image."""
         marked_in = by_box(among, self._target)
         highest_gy = 0.0
-        for box in slabs_of(self._target):
+        for box in slabs_of(self._target.grid):
             within, dose_gy = self._of_course(course, DoseImage.VALUE, box)
             highest_gy = float(dose_gy.max(where=marked_in(box)[within], initial=highest_gy))
         return highest_gy
@@ -173,10 +171,10 @@ class CourseDoses:
     def _of_part(self, part: Part, image: DoseImage, box: Box) -> _Patch:
         is_range = image in (DoseImage.LEAST, DoseImage.GREATEST) and part in self._range_keys
         arrays = self._store.arrays(self._range_keys[part] if is_range else part.key)
-        within, stored = _overlap(box, box_from(arrays["box"]))
+        within, stored = shared_voxels(box, box_from(arrays["box"]))
         dose_gy = arrays[image.value if is_range else "dose_gy"][stored]
         if image not in (DoseImage.LOW, DoseImage.HIGH):
-            return _Patch(within, dose_gy * part.weight)
+            return _Patch(within, dose_gy if part.weight == 1 else dose_gy * part.weight)
         step = np.subtract if image is DoseImage.LOW else np.add
         end_gy = step(dose_gy, arrays["bound_gy"][stored])
         np.maximum(end_gy, 0.0, out=end_gy)
@@ -186,26 +184,5 @@ class CourseDoses:
         return _Patch(within, end_gy)
 
 
-def slabs_of(geometry: Geometry) -> list[Box]:
-    """Divide a grid along its first axis into boxes that fit in the processor's cache."""
-    planes, rows, columns = geometry.grid.shape
-    step = max(_SLAB_VOXELS // (rows * columns), 1)
-    return [
-        (slice(first, min(first + step, planes)), *whole_box(geometry)[1:])
-        for first in range(0, planes, step)
-    ]
-
-
 def _zeros_in(box: Box) -> Floats:
     return np.zeros([along.stop - along.start for along in box])
-
-
-def _overlap(first: Box, second: Box) -> tuple[Box, Box]:
-    """Return the voxels that two boxes share, counted from the first voxel of each."""
-    in_first, in_second = [], []
-    for one, other in zip(first, second, strict=True):
-        start = max(one.start, other.start)
-        stop = max(min(one.stop, other.stop), start)
-        in_first.append(slice(start - one.start, stop - one.start))
-        in_second.append(slice(start - other.start, stop - other.start))
-    return tuple(in_first), tuple(in_second)

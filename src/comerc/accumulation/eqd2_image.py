@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from comerc.accumulation.assumptions import EvaluationRequest
-from comerc.accumulation.course_doses import CourseDoses, DoseImage, slabs_of
+from comerc.accumulation.course_doses import CourseDoses, DoseImage
 from comerc.accumulation.courses import Course
 from comerc.diagnostics import Diagnostic
 from comerc.dosimetry import biology
 from comerc.dosimetry.biology import AlphaBeta
-from comerc.dosimetry.grid import Effect, whole_box
+from comerc.dosimetry.grid import Effect
 from comerc.dosimetry.histogram import ROUNDING
-from comerc.space.boxes import Box
+from comerc.space.boxes import Box, slabs_of, whole_box
 from comerc.space.geometry import Geometry
 from comerc_frozen.stable import Floats, Ints
 
@@ -60,7 +60,7 @@ class _Conversion:
     def effect_at(self, voxels: Ints) -> Effect:
         """Return the two sums in one or more voxels, which are given in rising order."""
         first, last = (voxels[[0, -1]] // self._plane).tolist()
-        slab = (slice(first, last + 1), *whole_box(self.target)[1:])
+        slab = (slice(first, last + 1), *whole_box(self.target.grid)[1:])
         within = voxels - self.span_of(slab).start
         return Effect(*(sums[within] for sums in self._effect(slab, DoseImage.VALUE)))
 
@@ -117,7 +117,7 @@ def eqd2_image(
             bound_gy[span] = gap_gy + ROUNDING * high_gy
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(convert, slabs_of(target)))
+        list(pool.map(convert, slabs_of(target.grid)))
     warnings = tuple(_overlap_warnings(conversion, alpha_beta, alpha_beta_gy))
     return Eqd2Image(
         eqd2_gy=eqd2_gy, bound_gy=bound_gy, alpha_beta_gy=alpha_beta_gy, warnings=warnings

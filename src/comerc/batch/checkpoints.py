@@ -102,7 +102,7 @@ class CheckpointStore:
     def _write(self, key: str, arrays: Arrays) -> None:
         free = next(path for path in _paths(self._folder, key) if not os.path.lexists(path))
         try:
-            with atomic_stream(free) as stream:
+            with atomic_stream(free, durable=False) as stream:  # checksums reveal any damage
                 write_arrays(stream, arrays)
         except InputError:
             if not self.has(key):  # or else another run has just stored it

@@ -91,34 +91,6 @@ class PreparedStructure(ABC):
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
 
-    def measure(
-        self,
-        grid: DoseGrid,
-        *,
-        alpha_beta_gy: float | None = None,
-        request: MetricRequest = NO_METRICS,
-        standard: bool = True,
-        quantities: Sequence[str] = _MEASURED,
-    ) -> StructureDose:
-        """Return the statistics of a dose, for a structure that was drawn on the target.
-
-        Args:
-            grid: It must have the geometry and the density for which the structure was prepared.
-            alpha_beta_gy: Adds EQD2 and BED, if the grid has an ``effect``.
-            request: The user's metrics.
-            standard: False leaves out the standard metrics and the curves, which saves time.
-            quantities: "dose", "eqd2" or both. EQD2 brings BED, and needs an alpha/beta.
-        """
-        return StructureDose(
-            name=self.structure.name,
-            colour=self.structure.colour,
-            on_target=True,
-            alpha_beta_gy=alpha_beta_gy,
-            target=self.statistics(
-                grid, request, alpha_beta_gy, standard=standard, quantities=quantities
-            ),
-        )
-
     def statistics(
         self,
         grid: DoseGrid,
@@ -128,7 +100,15 @@ class PreparedStructure(ABC):
         standard: bool = True,
         quantities: Sequence[str] = _MEASURED,
     ) -> Statistics | None:
-        """Return the statistics of ``measure``, or None if no part of the structure has a dose."""
+        """Return the statistics of a dose, or None if no part of the structure has a dose.
+
+        Args:
+            grid: It must have the geometry and the density for which the structure was prepared.
+            request: The user's metrics.
+            alpha_beta_gy: Adds EQD2 and BED, if the grid has an ``effect``.
+            standard: False leaves out the standard metrics and the curves, which saves time.
+            quantities: "dose", "eqd2" or both. EQD2 brings BED, and needs an alpha/beta.
+        """
         covered = self.share_in(None)
         if not covered:
             return None

@@ -48,11 +48,6 @@ class DoseGrid:
         return np.where(inside, self.density_g_cm3.take(cells, mode="clip"), 0.0)
 
 
-def whole_box(geometry: Geometry) -> Box:
-    """Return the box of all of a grid's voxels."""
-    return tuple(slice(0, size) for size in geometry.grid.shape)
-
-
 def by_box(image: NDArray[Any], geometry: Geometry) -> Callable[[Box], NDArray[Any]]:
     """Return the function that cuts any box out of a flattened image."""
     values = image.reshape(geometry.grid.shape)

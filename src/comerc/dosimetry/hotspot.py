@@ -11,14 +11,15 @@ from itertools import product
 
 import numpy as np
 
-from comerc.dosimetry.grid import DoseGrid, whole_box
+from comerc.dosimetry.grid import DoseGrid
 from comerc.dosimetry.histogram import HOTTEST
+from comerc.space.boxes import whole_box
 from comerc.space.displacement import apply_affine
 from comerc.space.geometry import Geometry
 from comerc.space.structures import Cloud
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import cell_shifts
-from comerc_frozen.stable import Floats, Ints
+from comerc_frozen.stable import Bools, Floats, Ints
 
 FINE_ENOUGH_CM3 = min(HOTTEST) / 30  # for one point
 _HOT_CM3 = 2 * max(HOTTEST)
@@ -37,12 +38,12 @@ def sharpened(
         return None
     geometry = grid.geometry
     cells = geometry.locate(cloud.points_lps_mm)
-    sampled = np.unique(cells[cells < geometry.grid.size])
+    sampled = np.flatnonzero(_marked(cells, geometry)[:-1])
     if not sampled.size:
         return None
     needed = math.ceil(geometry.spacing_mm.prod() / MM3_PER_CM3 / FINE_ENOUGH_CM3)
     count = most_points // needed + 1
-    dose_gy = grid.dose_gy.value(whole_box(geometry))
+    dose_gy = grid.dose_gy.value(whole_box(geometry.grid))
     hot = np.union1d(
         _hottest_voxels(sampled, dose_gy.ravel(), geometry, share_at),
         _hottest_corners(sampled, dose_gy, count),
@@ -52,12 +53,19 @@ def sharpened(
     points_mm = lower_mm + widths_mm * cell_shifts("hotspot", hot.size * per_voxel)
     points_mm = apply_affine(geometry.to_lps, points_mm)
     volumes_cm3 = share_at(points_mm) * widths_mm.prod(axis=0) / (per_voxel * MM3_PER_CM3)
-    elsewhere = ~np.isin(cells, hot)
+    elsewhere = ~_marked(hot, geometry).take(cells, mode="clip")
     inside = volumes_cm3 > 0
     return Cloud(
         np.hstack([cloud.points_lps_mm[:, elsewhere], points_mm[:, inside]]),
         np.concatenate([cloud.volumes_cm3[elsewhere], volumes_cm3[inside]]),
     )
+
+
+def _marked(cells: Ints, geometry: Geometry) -> Bools:
+    """Return a flattened image of these voxels, with one more value for all that lie outside."""
+    marked = np.zeros(geometry.grid.size + 1, dtype=np.bool_)
+    marked.put(cells, True, mode="clip")
+    return marked
 
 
 def _hottest_corners(sampled: Ints, dose_gy: Floats, count: int) -> Ints:

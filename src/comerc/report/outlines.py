@@ -4,6 +4,7 @@ They are for orientation. No DVH metric comes from them.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -130,4 +131,7 @@ def _filled(contours: Contours, grid: DisplayGrid) -> NDArray[np.float32]:
     lower_mm, upper_mm = np.transpose([(slab.lower_mm, slab.upper_mm) for slab in contours.slabs])
     slab = np.searchsorted(lower_mm, heights_mm, side="right") - 1
     slab[heights_mm >= upper_mm[slab]] = -1
-    return np.asarray(changes[:columns].take(slab, axis=2).cumsum(axis=0).clip(0, 1))
+    shares: NDArray[np.float32] = changes[:columns].take(slab, axis=2)
+    for before, plane in pairwise(shares):  # several times as quick as cumsum along this axis
+        np.add(plane, before, out=plane)
+    return shares.clip(0, 1, out=shares)

@@ -9,6 +9,34 @@ from comerc_frozen.stable import Bools
 
 Box: TypeAlias = tuple[slice, ...]
 
+_SLAB_VOXELS = 100_000
+
+
+def whole_box(grid: Grid) -> Box:
+    """Return the box of all of a grid's voxels."""
+    return tuple(slice(0, size) for size in grid.shape)
+
+
+def slabs_of(grid: Grid) -> list[Box]:
+    """Divide a grid along its first axis into boxes that fit in the processor's cache."""
+    planes, rows, columns = grid.shape
+    step = max(_SLAB_VOXELS // (rows * columns), 1)
+    return [
+        (slice(first, min(first + step, planes)), *whole_box(grid)[1:])
+        for first in range(0, planes, step)
+    ]
+
+
+def shared_voxels(first: Box, second: Box) -> tuple[Box, Box]:
+    """Return the voxels that two boxes share, counted from the first voxel of each."""
+    in_first, in_second = [], []
+    for one, other in zip(first, second, strict=True):
+        start = max(one.start, other.start)
+        stop = max(min(one.stop, other.stop), start)
+        in_first.append(slice(start - one.start, stop - one.start))
+        in_second.append(slice(start - other.start, stop - other.start))
+    return tuple(in_first), tuple(in_second)
+
 
 def bounding_box(marked: Bools, margin: int = 0) -> Box:
     """Return the smallest box that holds every marked voxel. It is empty if none is marked.

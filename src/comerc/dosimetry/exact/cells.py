@@ -47,7 +47,7 @@ class FilledCells(NamedTuple):
         blocks = []
         cell_count = node_count = 0
         face_weights = np.zeros((3, 1, 1))
-        slabs = slabs_of(used.shape)
+        slabs = node_slabs(used.shape)
         filled = threads.each(lambda planes: _filled_slab(structure, grid, planes), slabs)
         for planes, slab in zip(slabs, filled, strict=True):
             cells[cell_count : cell_count + slab.cells.size] = slab.cells
@@ -75,7 +75,7 @@ class _SlabCells(NamedTuple):
     weights: Floats  # indexed [kind of weight, x, y, z]
 
 
-def slabs_of(shape: tuple[int, ...]) -> list[slice]:
+def node_slabs(shape: tuple[int, ...]) -> list[slice]:
     """Divide the planes of nodes along x between whole blocks. Neighbours share their face."""
     planes, rows, columns = shape
     step = BLOCK_CELLS * max(_NODES_AT_A_TIME // (BLOCK_CELLS * rows * columns), 1)

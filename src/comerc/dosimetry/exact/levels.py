@@ -108,11 +108,11 @@ class Curves(NamedTuple):
 
 @kernel
 def set_nodes(
-    slab_gy: Floats, first_plane: int, used: Bools, blocks: Records, images: Images, image: int
+    slab_gy: Floats, places: Ints, used: Bools, blocks: Records, images: Images, image: int
 ) -> None:
     """Copy the nodes of some blocks into one image, and find the extremes of each block.
 
-    ``slab_gy`` has the image's values from ``first_plane`` on. Nodes that are not ``used`` get 0.
+    ``places[axis, node]`` is a node's index in ``slab_gy``. Nodes that are not ``used`` get 0.
     """
     planes, rows, columns = used.shape
     for number in range(len(blocks)):
@@ -124,7 +124,7 @@ def set_nodes(
                 for k in range(z, min(z + BLOCK_CELLS + 1, columns)):
                     dose_gy = 0.0
                     if used[i, j, k]:
-                        dose_gy = slab_gy[i - first_plane, j, k]
+                        dose_gy = slab_gy[places[0, i], places[1, j], places[2, k]]
                         low_gy, high_gy = min(low_gy, dose_gy), max(high_gy, dose_gy)
                     images.nodes_gy[image, i, j, k] = dose_gy
         images.extremes_gy[image, block.i, block.j, block.k, 0] = low_gy

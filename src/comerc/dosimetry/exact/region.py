@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from comerc.compiling import is_compiled
 from comerc.dosimetry.exact import levels
-from comerc.dosimetry.exact.cells import FilledCells, slabs_of, with_enough_room
+from comerc.dosimetry.exact.cells import FilledCells, node_slabs, with_enough_room
 from comerc.dosimetry.exact.curves import (
     AboveLevels,
     CurveRequest,
@@ -148,11 +148,12 @@ class GridRegion:
         def read(planes: slice) -> None:
             first, end = np.searchsorted(first_planes, (planes.start, planes.stop - 1))
             voxels = (self.voxels[0][planes], *self.voxels[1:])
+            places = _padded(self.voxels) - np.array([along[:1] for along in voxels])
             for number, image_gy in enumerate(images_gy if first < end else ()):
-                slab_gy = np.require(_at_nodes(image_gy, self.grid_axes, voxels), float, ("C", "W"))
-                levels.set_nodes(slab_gy, planes.start, used, blocks[first:end], images, number)
+                slab_gy = np.require(_in_box(image_gy, self.grid_axes, voxels), float, ("C", "W"))
+                levels.set_nodes(slab_gy, places, used, blocks[first:end], images, number)
 
-        list(self.threads.each(read, slabs_of(used.shape)))
+        list(self.threads.each(read, node_slabs(used.shape)))
         return images
 
     @cached_property
@@ -297,19 +298,26 @@ def _window(axis: Axis, ends_mm: Floats) -> _Window:
     return _Window(voxels, nodes_mm[first : last + 1], faces_mm[first:last])
 
 
-def _padded(rows: list[Floats]) -> Floats:
-    table = np.zeros((len(rows), max(map(len, rows))))
+def _padded(rows: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    table = np.zeros((len(rows), max(map(len, rows))), dtype=rows[0].dtype)
     for number, row in enumerate(rows):
         table[number, : row.size] = row
     return table
+
+
+def _in_box(
+    image: Callable[[Box], NDArray[Any]], grid_axes: tuple[int, ...], voxels: tuple[Ints, ...]
+) -> NDArray[Any]:
+    """Return an image's values in the voxels of a window's nodes. They may share its memory."""
+    ranges = [slice(int(along[0]), int(along[-1]) + 1) for along in voxels]
+    return image(tuple(ranges[grid_axes.index(axis)] for axis in range(3))).transpose(grid_axes)
 
 
 def _at_nodes(
     image: Callable[[Box], NDArray[Any]], grid_axes: tuple[int, ...], voxels: tuple[Ints, ...]
 ) -> NDArray[Any]:
     """Return an image's values at a window's nodes. They may share its memory."""
-    ranges = [slice(int(along[0]), int(along[-1]) + 1) for along in voxels]
-    inner = image(tuple(ranges[grid_axes.index(axis)] for axis in range(3))).transpose(grid_axes)
+    inner = _in_box(image, grid_axes, voxels)
     rims = []  # how many nodes on each side are outer faces, which repeat their voxel
     for along, size in zip(voxels, inner.shape, strict=True):
         before = int(along[0] == along[1])

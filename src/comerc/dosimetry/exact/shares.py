@@ -89,7 +89,8 @@ def _integrated_share(profile: Profile, s: Lanes) -> Lanes:
     slowing = in_all_lanes(0.5) - (1 / (6 * max(r - q, _TINY_GY))) * falling
     of_falling = falling * (in_all_lanes(q - p / 2) + falling * slowing)
     height = 2 / max(r + q - p, _TINY_GY)
-    return height * (of_rising + of_level + of_falling) + beyond
+    integral: Lanes = height * (of_rising + of_level + of_falling) + beyond
+    return integral
 
 
 @inlined
