@@ -130,8 +130,9 @@ def test_static_isodose_lines_lie_where_they_belong_with_the_head_at_the_top():
     dose_gy = b.ramp(geometry.centres_lps_mm(np.arange(geometry.grid.size)).T)
     layer = region.dose_layer("", dose_gy, 60)
     grey = region.grey_of_density(np.ones(dose_gy.size))
-    scene = Scene(name="", grid=region.grid, grey=grey, layers=[layer], outlines=[], places={})
-    coronal = static_slices(scene, ViewPoint("", layer, np.array([-8.0, 29, 39]))).planes[1]
+    places = {"here": ViewPoint("", layer, np.array([-8.0, 29, 39]))}
+    scene = Scene(name="", grid=region.grid, grey=grey, layers=[layer], outlines=[], places=places)
+    coronal = static_slices(scene)["here"].planes[1]
     left_mm, top_mm = -11, 53
     assert coronal.cross_mm == (-8 - left_mm, top_mm - 39)
     right_mm, down_mm = path_corners(coronal.lines[0].path)[1:-1].T / 10

@@ -21,6 +21,7 @@ from comerc.dosimetry.grid import Effect, by_box
 from comerc.dosimetry.histogram import ROUNDING
 from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.registration_uncertainty import RegistrationUncertainty
+from comerc.overlaps.threads import Threads
 from comerc.space.boxes import Box, shared_voxels, slabs_of
 from comerc_frozen.stable import Bools, Floats
 
@@ -84,7 +85,6 @@ class CourseDoses:
 
     def _search_ranges(self, parts: Mapping[str, Part], pool: WorkerPool) -> None:
         """Store each part's registration range under its key."""
-        from comerc.overlaps.threads import Threads
 
         def search(key: str) -> None:
             part = parts[key]

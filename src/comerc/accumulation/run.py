@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 from comerc.accumulation.assumptions import EvaluationRequest
@@ -41,6 +43,7 @@ from comerc.formats.sources import FilePath, ImageSource
 from comerc.memory import release_free_memory
 from comerc.methods.outcome import no_guarantee
 from comerc.methods.traits import traits_of
+from comerc.overlaps.threads import Threads
 from comerc.registration_check.limit import misregistration_reasons
 from comerc.registration_check.result import RegistrationCheck
 from comerc.remapping.outputs import PlannedResult
@@ -245,9 +248,11 @@ def _decide(
             *outcome.reasons,
         )
     ]
+    threads = Threads(pool.threads)
     total = None
     if remapped and not reasons:
-        total = add_up(parts, pool, for_report=execution.for_report)
+        with threads.beside(partial(_load_dvh_kernels, asked, parts)):
+            total = add_up(parts, pool, for_report=execution.for_report)
     if total and not (total.eligible.any() or guarantee.is_proved):
         guarantee = NO_COMMON_VOXEL
     if lacking := _lacking_guarantee(guarantee, request):
@@ -259,9 +264,11 @@ def _decide(
     warnings = [*earlier_warnings, *part_warnings(own_warnings)]
     evaluation = None
     if total:
-        evaluation = evaluate_sum(
-            asked, parts, uncertainties, total, pool, approximated=bool(guarantee.approximations)
-        )
+        approximated = bool(guarantee.approximations)
+        with threads.beside(partial(_load_report, execution)):
+            evaluation = evaluate_sum(
+                asked, parts, uncertainties, total, pool, approximated=approximated
+            )
         warnings += coverage_warnings(total, asked.courses, guarantee)
         warnings += evaluation.warnings
     return SumOutcome(
@@ -276,6 +283,19 @@ def _decide(
         inputs=asked.drawn.provenance,
         seed=int(request.seed),
     )
+
+
+def _load_dvh_kernels(asked: EvaluationRequest, parts: Sequence[Part]) -> None:
+    """Import what exact DVHs need, so that a later step need not wait for it on one core."""
+    if asked.drawn.structures and parts[0].traits.bounds_each_voxel:
+        import_module("comerc.dosimetry.exact.search")
+
+
+def _load_report(execution: Execution) -> None:
+    """Do the same for the report, if one may be drawn."""
+    if execution.for_report:
+        import_module("comerc.accumulation.page")
+        import_module("comerc.report.page").compile_templates("dose")
 
 
 def _lacking_guarantee(guarantee: SumGuarantee, request: SumRequest) -> SumReason | None:

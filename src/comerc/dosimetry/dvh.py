@@ -22,6 +22,7 @@ from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.metrics import Metric, MetricRequest
 from comerc.dosimetry.samples import Probe, SamplePoints, sampled_histogram
 from comerc.methods.outcome import RunSettings
+from comerc.overlaps.threads import Threads
 from comerc.space.boxes import Box
 from comerc.space.structures import POINTS, Structure
 from comerc_frozen.stable import Bools, Floats, ordered_sum
@@ -283,7 +284,6 @@ def for_each_structure(
 ) -> list[Found]:
     """Return ``measure`` of each of one or more structures, of which several are taken at once."""
     from comerc.compiling import watching
-    from comerc.overlaps.threads import Threads
 
     # Small structures keep one thread in Python, so they go while the largest fills the others.
     *others, largest = sorted(structures, key=lambda own: np.ptp(own.box_lps_mm, axis=1).prod())

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from comerc.overlaps.workspace import PADDING, Workspace, new_workspace
+if TYPE_CHECKING:
+    from comerc.overlaps.workspace import Workspace
 
 Task = TypeVar("Task")
 Done = TypeVar("Done")
@@ -72,8 +73,10 @@ class Threads:
         with ThreadPoolExecutor(1) as pool:
             yield pool.submit(function).result
 
-    def workspace(self, cells: int = 1) -> Workspace:
+    def workspace(self, cells: int = 1) -> "Workspace":
         """Return the calling thread's workspace, with room for a range of this many cells."""
+        from comerc.overlaps.workspace import PADDING, new_workspace  # which loads Numba
+
         work: Workspace | None = getattr(self._local, "work", None)
         if work is None or work.overlaps.size - PADDING < cells:
             work = self._local.work = new_workspace(cells)

@@ -10,6 +10,7 @@ import hashlib
 import json
 import os
 import stat
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from comerc_frozen.stable import Document, document_sha256
@@ -42,26 +43,31 @@ def read_certificate(folder: Path) -> Document | None:
 def result_files(folder: Path, certificate: Document) -> list[str]:
     """Return the names of the files in a folder that belong to its certificate, itself included."""
     present = {path.name for path in folder.iterdir()}
-    names = [
-        name
-        for name, sha256 in certificate["outputs"].items()
-        if name in present and sha256 and _file_sha256(folder / name) == sha256
-    ]
-    if _is_report_of(_small_file(folder / REPORT) or b"", certificate):
+    listed = {name: sha256 for name, sha256 in certificate["outputs"].items() if name in present}
+    with ThreadPoolExecutor(1) as pool:
+        found = pool.map(_file_sha256, [folder / name for name in listed])
+        has_report = _is_report_of(_small_file(folder / REPORT) or b"", certificate)
+    names = [name for name, own in zip(listed, found, strict=True) if own and own == listed[name]]
+    if has_report:
         names.append(REPORT)
     return [*names, CERTIFICATE]
 
 
 def marked_report(page: bytes, certificate: Document) -> bytes:
     """Return a report with the last line that ties it to its certificate."""
-    digest = hashlib.sha256(page + document_sha256(certificate).encode()).hexdigest()
-    return page + _LAST_LINE_START + digest.encode() + b" -->\n"
+    return page + _LAST_LINE_START + _last_line_end(page, certificate)
+
+
+def _last_line_end(page: bytes, certificate: Document) -> bytes:
+    digest = hashlib.sha256(page)
+    digest.update(document_sha256(certificate).encode())
+    return digest.hexdigest().encode() + b" -->\n"
 
 
 def _is_report_of(content: bytes, certificate: Document) -> bool:
-    page, last_line_start, _ = content.rpartition(_LAST_LINE_START)
+    page, last_line_start, last_line_end = content.rpartition(_LAST_LINE_START)
     if last_line_start:
-        return content == marked_report(page, certificate)
+        return last_line_end == _last_line_end(page, certificate)
     return _is_early_report_of(content, certificate)
 
 

@@ -71,11 +71,7 @@ def report_html(
             finding=checks[0].finding,
             check_scope=check_result.SCOPE,
             by_distance=check_result.worst_first,
-            figures={
-                key: static_slices(scene, place)
-                for scene in scenes
-                for key, place in scene.places.items()
-            },
+            figures={key: own for scene in scenes for key, own in static_slices(scene).items()},
             dosimetry=_dosimetry(structures, doses, saved.certificate),
             endpoints=ENDPOINT_NAMES,
             quantities=wording.QUANTITIES,

@@ -6,6 +6,7 @@ A figure's coordinates are millimetres to the right of its top left corner, and 
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from comerc.report.scene import (
     WASH_OPACITY,
     Layer,
     LayerKind,
+    Outline,
     Plane,
     Scene,
     ViewPoint,
@@ -68,15 +70,23 @@ class StaticSlices:
     colour_bar_uri: str
 
 
-def static_slices(scene: Scene, place: ViewPoint) -> StaticSlices:
-    """Draw a place's layer over the anatomy, in the three planes through its point."""
-    point_mm = scene.grid.nearest_centre_mm(place.point_lps_mm)
-    return StaticSlices(
-        layer=place.layer,
-        planes=[_Figure(scene, plane, point_mm).of(place.layer) for plane in PLANES],
-        where=position_text(place.point_lps_mm),
-        colour_bar_uri=_png_uri(place.layer.kind.colours[:, None]),
-    )
+def static_slices(scene: Scene) -> dict[str, StaticSlices]:
+    """Draw each place's layer over the anatomy, in the three planes through its point."""
+
+    @cache  # places often share their point
+    def figures_at(*point_mm: float) -> list[_Figure]:
+        return [_Figure(scene, plane, np.array(point_mm)) for plane in PLANES]
+
+    def slices_of(place: ViewPoint) -> StaticSlices:
+        figures = figures_at(*scene.grid.nearest_centre_mm(place.point_lps_mm).tolist())
+        return StaticSlices(
+            layer=place.layer,
+            planes=[figure.of(place.layer) for figure in figures],
+            where=position_text(place.point_lps_mm),
+            colour_bar_uri=_png_uri(place.layer.kind.colours[:, None]),
+        )
+
+    return {key: slices_of(place) for key, place in scene.places.items()}
 
 
 class _Figure:
@@ -92,6 +102,9 @@ class _Figure:
         self._size_mm = np.ptp(ends_mm, axis=1)
         self._corner_mm = np.array([ends_mm[0, 0], ends_mm[1, 1 if self._is_flipped else 0]])
         self._signs = np.array([1, -1 if self._is_flipped else 1])
+        self._grey = np.asarray(self._slice(scene.grey))
+        self._anatomy = self._bitmap(np.rint(255 * self._grey).astype(np.uint8), scene.grey.grid)
+        self._outlines = list(map(self._outline, scene.outlines))
 
     def of(self, layer: Layer) -> StaticPlane:
         """Return the figure of a layer, with the scene's outlines."""
@@ -105,7 +118,7 @@ class _Figure:
 
     def _bitmaps(self, layer: Layer) -> Iterator[Bitmap]:
         grey_grid = self._scene.grey.grid
-        grey = np.asarray(self._slice(self._scene.grey))
+        grey = self._grey
         values = self._slice(layer.picture)
         if values is not None and layer.kind is LayerKind.FUSION:
             carried = self._on_grid(values, layer.picture.grid, grey_grid)
@@ -113,7 +126,7 @@ class _Figure:
             rgb = np.where(np.isnan(rgb), UNFUSED_BRIGHTNESS * grey[..., None], rgb)
             yield self._bitmap(np.rint(255 * rgb).astype(np.uint8), grey_grid)
             return
-        yield self._bitmap(np.rint(255 * grey).astype(np.uint8), grey_grid)
+        yield self._anatomy
         if values is not None:
             levels = np.nan_to_num(255 * (values / layer.top).clip(0, 1)).round().astype(np.uint8)
             rgba = layer.kind.colours[levels]
@@ -124,9 +137,11 @@ class _Figure:
     def _lines(self, layer: Layer) -> Iterator[Line]:
         if layer.kind is LayerKind.DOSE:
             yield Line(self._path(layer.picture, layer.ticks[1:], closed=False), "#fff", "isodose")
-        for outline in self._scene.outlines:
-            style = "carried" if outline.is_carried else "drawn"
-            yield Line(self._path(outline.shares, [0.5], closed=True), outline.colour, style)
+        yield from self._outlines
+
+    def _outline(self, outline: Outline) -> Line:
+        style = "carried" if outline.is_carried else "drawn"
+        return Line(self._path(outline.shares, [0.5], closed=True), outline.colour, style)
 
     def _slice(self, picture: Picture) -> NDArray[np.float32] | None:
         return picture.plane(self._plane.through, self._point_mm)
