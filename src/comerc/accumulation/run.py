@@ -248,10 +248,9 @@ def _decide(
             *outcome.reasons,
         )
     ]
-    threads = Threads(pool.threads)
     total = None
     if remapped and not reasons:
-        with threads.beside(partial(_load_dvh_kernels, asked, parts)):
+        with Threads(pool.threads).beside(partial(_load_dvh_kernels, asked, parts)):
             total = add_up(parts, pool, for_report=execution.for_report)
     if total and not (total.eligible.any() or guarantee.is_proved):
         guarantee = NO_COMMON_VOXEL
@@ -264,11 +263,9 @@ def _decide(
     warnings = [*earlier_warnings, *part_warnings(own_warnings)]
     evaluation = None
     if total:
-        approximated = bool(guarantee.approximations)
-        with threads.beside(partial(_load_report, execution)):
-            evaluation = evaluate_sum(
-                asked, parts, uncertainties, total, pool, approximated=approximated
-            )
+        evaluation = evaluate_sum(
+            asked, parts, uncertainties, total, pool, approximated=bool(guarantee.approximations)
+        )
         warnings += coverage_warnings(total, asked.courses, guarantee)
         warnings += evaluation.warnings
     return SumOutcome(
@@ -289,13 +286,6 @@ def _load_dvh_kernels(asked: EvaluationRequest, parts: Sequence[Part]) -> None:
     """Import what exact DVHs need, so that a later step need not wait for it on one core."""
     if asked.drawn.structures and parts[0].traits.bounds_each_voxel:
         import_module("comerc.dosimetry.exact.search")
-
-
-def _load_report(execution: Execution) -> None:
-    """Do the same for the report, if one may be drawn."""
-    if execution.for_report:
-        import_module("comerc.accumulation.page")
-        import_module("comerc.report.page").compile_templates("dose")
 
 
 def _lacking_guarantee(guarantee: SumGuarantee, request: SumRequest) -> SumReason | None:

@@ -31,13 +31,6 @@ def render_page(template: str, **values: object) -> str:
     return _environment().get_template(template).render(version=__version__, **values)
 
 
-def compile_templates(folder: str) -> None:
-    """Compile the templates in a folder now, which ``render_page`` would do on their first use."""
-    for name in _environment().list_templates(["html"]):
-        if name.startswith(f"{folder}/"):
-            _environment().get_template(name)
-
-
 @cache
 def _environment() -> Environment:
     return Environment(
