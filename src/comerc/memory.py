@@ -7,19 +7,20 @@ from contextlib import suppress
 _LEAST_VOXELS = 500_000  # for a smaller grid, releasing takes longer than it is worth
 # Parameters of ``mallopt``.
 _M_TRIM_THRESHOLD = -1
-_M_MMAP_MAX = -4
+_M_MMAP_THRESHOLD = -3
 _M_ARENA_MAX = -8
 _NEVER = -1
+_LARGEST_ON_HEAP_BYTES = 32 * 2**20  # the most that it accepts
 
 
 def reuse_freed_memory() -> None:
     """Have all threads share one heap, which keeps what is freed until it is released.
 
-    Otherwise the system must clear new pages for nearly every large array, which takes a tenth of a
+    Otherwise the system must clear new pages for most arrays, which takes a tenth of a
     run. The setting holds for the whole process, so it is for the command line alone.
     """
     _call_allocator("mallopt", _M_ARENA_MAX, 1)
-    _call_allocator("mallopt", _M_MMAP_MAX, 0)
+    _call_allocator("mallopt", _M_MMAP_THRESHOLD, _LARGEST_ON_HEAP_BYTES)
     _call_allocator("mallopt", _M_TRIM_THRESHOLD, _NEVER)
 
 

@@ -11,9 +11,10 @@ from itertools import product
 
 import numpy as np
 
+from comerc.overlaps.threads import Threads
 from comerc.space.displacement import apply_affine
-from comerc.space.geometry import BLOCK_CELLS, Geometry, blocks
-from comerc.space.structures import Cloud
+from comerc.space.geometry import BLOCK_CELLS, Geometry, block_slices
+from comerc.space.structures import Cloud, stratified_sample
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import cell_shifts
 from comerc_frozen.stable import Bools, Floats, Ints
@@ -63,26 +64,34 @@ class _DistanceMap:
 class PulledTarget:
     """Where each target voxel lands in the source: its centre, and a radius around that."""
 
-    def __init__(self, target: Geometry, pull: Callable[[Floats], Floats]) -> None:
+    def __init__(self, target: Geometry, pull: Callable[[Floats], Floats], threads: int) -> None:
         self._target = target
         self._pull = pull
         self._images_mm = np.empty((3, target.grid.size))
         self._radii_mm = np.zeros(target.grid.size)
-        for cells in blocks(target.grid.size):
-            self._images_mm[:, cells] = pull(target.centres_lps_mm(cells))
+
+        def land(block: slice) -> None:
+            cells = np.arange(block.start, block.stop)
+            self._images_mm[:, block] = pull(target.centres_lps_mm(cells))
+
+        list(Threads(threads).each(land, block_slices(target.grid.size)))
         # Along each axis, the longer step to a neighbour: twice what a linear map would need.
-        images_mm = self._images_mm.reshape(3, *target.grid.shape)
         radii_mm = self._radii_mm.reshape(target.grid.shape)
         for axis, cells_along in enumerate(target.grid.shape):
             if cells_along == 1:
                 radii_mm += 4 * target.spacing_mm[axis]
                 continue
-            steps_mm = np.linalg.norm(np.diff(images_mm, axis=axis + 1), axis=0)
+            coordinates_mm = self._images_mm.reshape(3, *target.grid.shape)
+            steps_mm = np.sqrt(sum(np.diff(own_mm, axis=axis) ** 2 for own_mm in coordinates_mm))
             index = np.arange(cells_along)
             radii_mm += np.maximum(*(steps_mm.take(index - s, axis, mode="clip") for s in (0, 1)))
 
-    def cloud_over(self, points_lps_mm: Floats, count: int) -> Cloud:
-        """Return about ``count`` points, spread over all of the target that may land near these."""
+    def cloud_over(self, points_lps_mm: Floats, count: int, most: int | None) -> Cloud:
+        """Return about ``count`` points, spread over all of the target that may land near these.
+
+        Each voxel there gets a point, unless there are more than ``most``. A stratified sample of
+        so many then stands for them all.
+        """
         distances = _DistanceMap(points_lps_mm)
         target = self._target
         cells = np.flatnonzero(distances.near_box(self._images_mm, float(self._radii_mm.max())))
@@ -92,6 +101,10 @@ class PulledTarget:
                 for some in np.array_split(cells, cells.size // BLOCK_CELLS + 1)
             ]
         )
+        voxels_per_box = 1.0
+        if most and cells.size > most:
+            voxels_per_box = cells.size / most
+            cells = stratified_sample(cells, most)
         lower_mm, widths_mm = target.grid.boxes_mm(cells)
         centres_mm = lower_mm + widths_mm / 2
         radii_mm = self._radii_mm[cells]
@@ -107,5 +120,6 @@ class PulledTarget:
         per_box = math.ceil(count / max(radii_mm.size, 1))
         centres_mm = np.repeat(centres_mm, per_box, axis=1)
         points_mm = centres_mm + side_mm * (cell_shifts("pulled", centres_mm.shape[1]) - 0.5)
-        volumes_cm3 = np.full(points_mm.shape[1], side_mm.prod() / per_box / MM3_PER_CM3)
+        point_cm3 = voxels_per_box * side_mm.prod() / per_box / MM3_PER_CM3
+        volumes_cm3 = np.full(points_mm.shape[1], point_cm3)
         return Cloud(apply_affine(target.to_lps, points_mm), volumes_cm3)

@@ -64,9 +64,11 @@ class _Remapping:
         self._request = request
         self._points = points_for(job.case.inputs.structures)
         self._hot_points = HOT_POINTS
+        self._most_pulled = None
         given_gy = WithIntervals(by_box(source_voxels.dose_gy, source_voxels.geometry))
         if bound_gy is not None:
             given_gy = replace(given_gy, interval=(given_gy.value, given_gy.value))
+            self._most_pulled = self._points
             self._points //= _FEWER_POINTS
             self._hot_points //= _FEWER_POINTS
         self._source = DoseGrid(
@@ -144,7 +146,9 @@ class _Remapping:
     def _pulled_target(self) -> PulledTarget:
         with self._lock:
             if self._landings is None:
-                self._landings = PulledTarget(self._target_geometry, self._motion)
+                self._landings = PulledTarget(
+                    self._target_geometry, self._motion, self._run_settings.threads
+                )
             return self._landings
 
     def _pulled(self, drawn: SampledStructure, target: DoseGrid) -> SampledStructure | None:
@@ -154,7 +158,9 @@ class _Remapping:
             return np.where(self._source.density_at(pulled_mm) > 0, shares, 0.0)
 
         count = _PULLED_PER_POINT * self._points
-        points_mm, volumes_cm3 = self._pulled_target.cloud_over(drawn.points.points_lps_mm, count)
+        points_mm, volumes_cm3 = self._pulled_target.cloud_over(
+            drawn.points.points_lps_mm, count, self._most_pulled
+        )
         if not volumes_cm3.size or not (shares := share_at(points_mm)).any():
             return None
         cloud = Cloud(points_mm[:, shares > 0], (volumes_cm3 * shares)[shares > 0])

@@ -14,7 +14,7 @@ from comerc.space.geometry import Geometry
 from comerc.space.polygons import GOLDEN, Region
 from comerc_frozen.grid import MM3_PER_CM3
 from comerc_frozen.seeds import Stream, cell_shifts
-from comerc_frozen.stable import Floats
+from comerc_frozen.stable import Floats, Ints
 
 POINTS = 300_000  # the usual number of sample points in one structure
 
@@ -24,6 +24,12 @@ class Cloud(NamedTuple):
 
     points_lps_mm: Floats  # (3, n)
     volumes_cm3: Floats
+
+
+def stratified_sample(cells: Ints, count: int) -> Ints:
+    """Return one seeded choice from each of ``count`` equal runs of some voxels."""
+    strata = np.arange(count) + Stream("voxels").uniforms((0, 1), count)
+    return cells[(strata * (cells.size / count)).astype(np.int64).clip(max=cells.size - 1)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -136,8 +142,7 @@ class Mask:
         cells = np.flatnonzero(self.shares)
         voxels = cells.size
         if voxels > points:
-            strata = np.arange(points) + Stream("voxels").uniforms((0, 1), points)
-            cells = cells[(strata * (voxels / points)).astype(np.int64).clip(max=voxels - 1)]
+            cells = stratified_sample(cells, points)
             copies = 1
         else:
             copies = points // voxels
