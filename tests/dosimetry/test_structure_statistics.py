@@ -146,6 +146,24 @@ def test_the_hottest_of_a_large_structure_are_resolved():
         assert by_volume_gy(body.before, f"d{amount}cc") == pytest.approx(expected_gy, abs=0.25)
 
 
+@pytest.mark.usefixtures("few_points")
+def test_a_structure_with_more_voxels_than_points_is_carried_whole():
+    grid = {"size": (50, 50, 50), "spacing": (2.0, 2.0, 2.0), "origin": (1, 1, 1)}
+    result = comerc.remap(
+        b.image(lambda p: p[..., 2] / 2, **grid),  # from 5 to 45 Gy across the cube
+        pull=b.image((0, 0, 4), **grid),
+        target=b.image(0.0, **grid),
+        masks={"cube": b.image(lambda p: (abs(p - 50) < 40).all(axis=-1), **grid)},
+        uniform_density_g_cm3=1,
+        prescription_gy=50,
+        method="geometric",
+    )
+    (cube,) = result._structures
+    assert cube.after.volume_cm3 == pytest.approx(8**3, rel=0.005)
+    found_gy = [by_volume_gy(cube.after, key) for key in ("mean", "d95", "d2")]
+    assert found_gy == pytest.approx([25, 7, 44.2], abs=0.15)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_hottest_of_scattered_voxels_are_resolved_through_a_pull(seed):
     """Their hottest points lie in corners, which few points of an even filling come near."""

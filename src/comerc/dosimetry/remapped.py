@@ -28,6 +28,7 @@ from comerc.dosimetry.intervals import WithIntervals
 from comerc.dosimetry.metrics import MetricRequest
 from comerc.dosimetry.pulled import PulledTarget
 from comerc.dosimetry.samples import SamplePoints
+from comerc.memory import release_free_memory
 from comerc.methods.outcome import RemapOutcome, RunSettings
 from comerc.space.structures import Cloud, Structure
 from comerc_frozen.stable import Floats, ordered_sum
@@ -103,7 +104,9 @@ class _Remapping:
             return replace(dose, before=before)
         if not isinstance(drawn, SampledStructure):
             drawn = SampledStructure.drawn(structure, self._source, self._points, self._hot_points)
-        return replace(dose, before=before, after=self._after(drawn, self._target))
+        after = self._after(drawn, self._target)
+        release_free_memory(self._target_geometry.grid.size)
+        return replace(dose, before=before, after=after)
 
     def _on_target(self, structure: Structure) -> Statistics | None:
         if self._target is None:

@@ -29,7 +29,8 @@ class Cloud(NamedTuple):
 def stratified_sample(cells: Ints, count: int) -> Ints:
     """Return one seeded choice from each of ``count`` equal runs of some voxels."""
     strata = np.arange(count) + Stream("voxels").uniforms((0, 1), count)
-    return cells[(strata * (cells.size / count)).astype(np.int64).clip(max=cells.size - 1)]
+    chosen: Ints = (strata * (cells.size / count)).astype(np.int64)
+    return cells.take(chosen, mode="clip")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
