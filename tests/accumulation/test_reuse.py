@@ -99,7 +99,7 @@ def test_a_changed_option_reads_no_row_again(export, tmp_path, calls, words, cel
     )
     calls.clear()
     again = run(export, tmp_path / "second", "--work", tmp_path / "first/parts", *words, **cells)
-    assert calls == Counter(read_ct=1, prepare_structure=measured)
+    assert calls == Counter(prepare_structure=measured)
     assert again == run(export, tmp_path / "fresh", *words, **cells)
     assert calls["_remapped"] == 2
     assert pydicom.dcmread(tmp_path / "second/dose.dcm").PatientID
@@ -191,6 +191,36 @@ def test_a_changed_contour_is_noticed(export, tmp_path):
     after = run(export, tmp_path / "first")
     assert before["structures.csv"] != after["structures.csv"]
     assert after == run(export, tmp_path / "fresh")
+
+
+@pytest.mark.parametrize("first_has_report", [False, True])
+def test_a_repeated_report_shows_the_same_ct(export, tmp_path, calls, first_has_report):
+    def report(out, *more):
+        table = tmp_path / "cases.csv"
+        table.write_text(f"dose,ct,prescription\n{export}/RD1.dcm,{export}/ct,30\n")
+        options = ("--target", export / "ct", "--method", "geometric", "--overwrite", *more)
+        assert invoke("accumulate", table, *options, "--out", tmp_path / out).exit_code == 0
+        return contents(tmp_path / out).get("report.html")
+
+    report("again", *(() if first_has_report else ("--no-report",)))
+    calls.clear()
+    again = report("again")
+    assert calls == Counter(read_ct=int(not first_has_report))
+    assert b'"grey"' in again
+    assert again == report("fresh")
+
+
+def test_a_changed_slice_of_the_target_is_noticed(export, tmp_path):
+    def flip_a_bit(path):
+        content = bytearray(path.read_bytes())
+        content[-2] ^= 1
+        path.write_bytes(content)
+
+    before = run(export, tmp_path / "first")
+    rewrite_in_secret(min((export / "ct").iterdir()), flip_a_bit)
+    let_files_age()
+    after = run(export, tmp_path / "first")
+    assert before != after == run(export, tmp_path / "fresh")
 
 
 def test_a_slice_that_joins_a_series_is_noticed(tmp_path, calls):

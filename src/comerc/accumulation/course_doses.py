@@ -6,7 +6,7 @@ memory that is needed does not grow with the number of parts or of courses.
 
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -27,6 +27,7 @@ from comerc_frozen.stable import Bools, Floats
 
 _SEARCHING = "Searching registration ranges"
 _AT_A_TIME = 2  # parts. A third of a search runs on one thread
+_OPEN_CHECKPOINTS = 4  # the doses and ranges of two parts. Each takes memory while it is open
 
 Built = TypeVar("Built")
 
@@ -67,6 +68,7 @@ class CourseDoses:
         self._target = parts[0].preflight.target
         self._total = total
         self._store = pool.store
+        self._arrays_of = lru_cache(_OPEN_CHECKPOINTS)(pool.store.arrays)
         self.uncertainties = uncertainties
         self.has_bound = parts[0].traits.bounds_each_voxel
         self._range_keys = {
@@ -170,7 +172,7 @@ class CourseDoses:
 
     def _of_part(self, part: Part, image: DoseImage, box: Box) -> _Patch:
         is_range = image in (DoseImage.LEAST, DoseImage.GREATEST) and part in self._range_keys
-        arrays = self._store.arrays(self._range_keys[part] if is_range else part.key)
+        arrays = self._arrays_of(self._range_keys[part] if is_range else part.key)
         within, stored = shared_voxels(box, box_from(arrays["box"]))
         dose_gy = arrays[image.value if is_range else "dose_gy"][stored]
         if image not in (DoseImage.LOW, DoseImage.HIGH):

@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 
+from comerc.accumulation.anatomy import checked_parts, part_label, shown_region
 from comerc.accumulation.certificate import SumOutcome
 from comerc.accumulation.evaluation import Evaluation
 from comerc.accumulation.parts import Part
 from comerc.accumulation.total import Total
 from comerc.remapping.page_registration import (
     CheckedPart,
-    has_folds,
     registration_places,
-    worst_first,
 )
 from comerc.remapping.pages import report_html
 from comerc.remapping.product import SavedResult
 from comerc.remapping.scenes import ShownRegion
+from comerc.report.pictures import Picture
 from comerc.report.scene import Layer, LayerKind, Scene, ViewPoint
-from comerc.space.volume import Volume
 from comerc_frozen.stable import Document
 
 
-def sum_page(saved: SavedResult, outcome: SumOutcome, ct: Volume | None) -> str:
-    """Return the report of a sum. ``ct`` is the target, if that is a CT."""
-    checks = _checked_parts(outcome)
+def sum_page(saved: SavedResult, outcome: SumOutcome, ct: Picture | None) -> str:
+    """Return the report of a sum. ``ct`` is the picture of the target, if that is a CT."""
+    checks = checked_parts(outcome)
     evaluation = outcome.evaluation or Evaluation(structures=())
     scene = _scene(outcome, evaluation, saved.certificate, checks, ct)
     return report_html(
@@ -32,20 +31,9 @@ def sum_page(saved: SavedResult, outcome: SumOutcome, ct: Volume | None) -> str:
         structures=evaluation.structures,
         doses=evaluation.doses,
         checks=checks,
-        over_ct=ct is not None,
+        over_ct=outcome.parts[0].preflight.target_is_ct,
         shown_parts=len(outcome.total.thumbnails) if outcome.total else 0,
     )
-
-
-def _label(part: Part) -> str:
-    return f"part {part.entry.number} ({part.name})"
-
-
-def _checked_parts(outcome: SumOutcome) -> list[CheckedPart]:
-    folding = {part for part, done in outcome.remapped.items() if has_folds(done.certificate)}
-    return [
-        CheckedPart(_label(part), check, part in folding) for part, check in outcome.checks.items()
-    ]
 
 
 def _scene(
@@ -53,22 +41,19 @@ def _scene(
     evaluation: Evaluation,
     certificate: Document,
     checks: Sequence[CheckedPart],
-    ct: Volume | None,
+    ct: Picture | None,
 ) -> Scene | None:
     """Return the scene of the target. After an abstention it shows the registrations at most."""
     total = outcome.total
-    maps = next(filter(None, (part.check.maps for part in worst_first(checks))), None)
+    region = shown_region(outcome)
+    grey = ct
     places = {}
     part_layers = []
-    if total:
-        region = ShownRegion.around_tissue(outcome.parts[0].preflight.target, total.density_g_cm3)
-        grey = region.grey_of_ct(ct) if ct else region.grey_of_density(total.density_g_cm3)
+    if region and total:
+        grey = ct or region.grey_of_density(total.density_g_cm3)
         places = _sum_places(total, evaluation, certificate, region)
         part_layers = _part_layers(outcome.parts, total)
-    elif ct and maps:
-        region = ShownRegion.over(maps.geometry)
-        grey = region.grey_of_ct(ct)
-    else:
+    if not (region and grey):
         return None
     hottest_mm = next((place.point_lps_mm for place in places.values()), None)
     check_layers, check_places = registration_places(checks, region.grid.rotation, hottest_mm)
@@ -121,6 +106,6 @@ def _part_layers(parts: Sequence[Part], total: Total) -> list[Layer]:
     """Return each part's weighted dose as a layer, all on one colour scale."""
     top_gy = max(float(picture.values.max()) for picture in total.thumbnails) or 1.0
     return [
-        Layer(name="Dose", kind=LayerKind.DOSE, picture=picture, top=top_gy, part=_label(part))
+        Layer(name="Dose", kind=LayerKind.DOSE, picture=picture, top=top_gy, part=part_label(part))
         for picture, part in zip(total.thumbnails, parts, strict=False)
     ]

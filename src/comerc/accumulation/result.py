@@ -24,8 +24,9 @@ from comerc.dosimetry.records import (
 from comerc.registration_check.result import FILE_NAME, RegistrationCheck
 from comerc.remapping.outputs import PlannedResult, holds_abstention
 from comerc.remapping.product import Origin, Product, SavedResult
+from comerc.report.pictures import Picture
 from comerc.space.image import Image
-from comerc.space.volume import Provenance, Volume
+from comerc.space.volume import Provenance
 
 # For the files' headers. The readers refuse as a dose whatever names both EQD2 and CoMERC there.
 _NOTES = {
@@ -39,7 +40,8 @@ _MIXED_NOTE = "Gy and Gy(RBE) added together (CoMERC, research use only)"
 class Accumulation(Product):
     """What ``comerc.accumulate`` returns. After an abstention it holds no dose."""
 
-    def __init__(self, outcome: SumOutcome, target: Volume) -> None:
+    def __init__(self, outcome: SumOutcome, ct: Picture | None) -> None:
+        """``ct`` is what a report shows of the target, if that is a CT."""
         first = outcome.parts[0].preflight
         images = {}
         if outcome.total and outcome.evaluation:
@@ -55,7 +57,7 @@ class Accumulation(Product):
             keeps_file_bytes=outcome.parts[0].traits.keeps_file_bytes,
         )
         self._outcome = outcome
-        self._ct = target if first.target_is_ct else None
+        self._ct = ct
 
     def __repr__(self) -> str:
         parts = len(self._outcome.parts)

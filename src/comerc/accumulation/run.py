@@ -6,6 +6,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from comerc.accumulation.anatomy import target_picture
 from comerc.accumulation.assumptions import EvaluationRequest
 from comerc.accumulation.certificate import SumOutcome, SumReason, coverage_warnings
 from comerc.accumulation.courses import Course, course_warnings, courses_of, require_fractions
@@ -25,7 +26,7 @@ from comerc.accumulation.remapping import PartPlanner, check_parts, remap_all
 from comerc.accumulation.result import Accumulation, planned_result
 from comerc.accumulation.total import add_up
 from comerc.arguments import checked_flag, checked_seed
-from comerc.batch.common_target import read_sum_structures, settle_target
+from comerc.batch.common_target import read_sum_structures, require_same_target, settle_target
 from comerc.batch.entries import Cases, absolute, read_cases
 from comerc.batch.known_rows import KnownRows
 from comerc.batch.preflight import located_warnings, require_files
@@ -48,7 +49,6 @@ from comerc.registration_check.limit import misregistration_reasons
 from comerc.registration_check.result import RegistrationCheck
 from comerc.remapping.outputs import PlannedResult
 from comerc.space.geometry import inputs_as_stated
-from comerc.space.volume import Volume
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -126,12 +126,12 @@ def run_accumulation(
     entries, weight_warnings = entries_to_add(table, calibrated)
     warnings = [*table.warnings, *weight_warnings, *_seed_warnings(request)]
     with open_worker_pool(len(entries), execution, listeners) as pool:
-        entries, target = settle_target(entries, pool)
+        entries, target = settle_target(entries, pool, stamps)
         courses = courses_of(entries)
         if alpha_beta:
             require_fractions(courses)
         require_files(entries)
-        sets = sorted_sets(request.structure_sets, target)
+        sets = sorted_sets(request.structure_sets, target.identity)
 
         def checked_request(frame_uid: str | None) -> EvaluationRequest:
             with inputs_as_stated(entries[0].options.reads_as_stated):
@@ -153,15 +153,17 @@ def run_accumulation(
             )
 
         # Contours on a target that states no frame of reference must wait for that of the parts.
-        must_wait = sets.on_target is not None and not (target.frame_uid or sets.others)
+        must_wait = sets.on_target is not None and not (target.identity.frame_uid or sets.others)
         asked = None if must_wait else checked_request(None)
         key_of = pool.store.key
         planner = PartPlanner(root_seed=int(request.seed), calibrated=calibrated, key_of=key_of)
         compared = asked.drawn if asked and sets.others else None
         checker = PartChecker(sets=sets, drawn=compared, key_of=key_of)
-        known = KnownRows(entries, target, stamps, pool.store)
+        known = KnownRows(entries, target.identity.provenance, stamps, pool.store)
         parts = check_parts(entries, planner, checker, known, pool)
-        warnings += _check_parts_together(table.name, parts, courses, target, request)
+        readings = (part.preflight.provenance["target"] for part in parts)
+        require_same_target(target.identity, readings)
+        warnings += _check_parts_together(table.name, parts, courses, request)
         asked = asked or checked_request(frame_of(parts))
         uncertainties = uncertainties_of(asked, parts)
         checks = checker.checks_of(parts, pool.store, for_report=execution.for_report)
@@ -176,7 +178,8 @@ def run_accumulation(
         pool.warn([*warnings, *part_warnings({part: part.preflight.warnings for part in parts})])
         outcome = _decide(checks, request, asked, uncertainties, warnings, pool, execution)
         outcome = replace(outcome, inputs=inputs)
-    return Accumulation(outcome, target)
+        ct = target_picture(outcome, target, pool.store) if execution.for_report else None
+    return Accumulation(outcome, ct)
 
 
 def _seed_warnings(request: SumRequest) -> Iterator[Diagnostic]:
@@ -192,16 +195,9 @@ def _check_parts_together(
     table_name: str,
     parts: Sequence[Part],
     courses: Sequence[Course],
-    target: Volume,
     request: SumRequest,
 ) -> list[Diagnostic]:
     """Refuse parts that cannot be added or converted, and return warnings about doubtful ones."""
-    if {part.preflight.provenance["target"].sha256 for part in parts} != {target.provenance.sha256}:
-        raise refusal(
-            "target_changed",
-            "{file}: it changed while it was read. Run the command again.",
-            file=target.name,
-        )
     preflights = {part.entry: part.preflight for part in parts}
     warnings = check_together(table_name, preflights, mix_dose_types=request.mix_dose_types)
     if request.alpha_beta_gy is not None:

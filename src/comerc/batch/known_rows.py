@@ -19,7 +19,7 @@ from comerc.errors import InputError
 from comerc.formats.dicom.common import inherited_tags
 from comerc.formats.exports import ExportOpener, files_under
 from comerc.formats.reading import reading
-from comerc.space.volume import Volume
+from comerc.space.volume import Provenance
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -31,7 +31,7 @@ class KnownRows:
     """Stores and recalls the preflights of a table's rows, which all have one target."""
 
     def __init__(
-        self, entries: Sequence[Entry], target: Volume, stamps: Stamps, store: CheckpointStore
+        self, entries: Sequence[Entry], target: Provenance, stamps: Stamps, store: CheckpointStore
     ) -> None:
         """Stamp the rows' files. ``stamps`` must be older than any reading of them."""
         self._target = target
@@ -48,7 +48,7 @@ class KnownRows:
             return None
         if stamps is None:
             return None
-        target = self._target.provenance
+        target = self._target
         return self._store.key(
             work="preflight",
             options=options,
@@ -63,7 +63,7 @@ class KnownRows:
                 break
             document = self._store.document(key)
             preflight: Preflight = decoded(document["preflight"])
-            if self._stamps_of(preflight) == document["stamps"]:
+            if self._stamps.of_readings(preflight.provenance.values()) == document["stamps"]:
                 return _with_patient(preflight)
         return None
 
@@ -71,7 +71,7 @@ class KnownRows:
         """Store a row's preflight, unless a file has changed since the run began."""
         free = (key for key in self._versions(entry) if not self._store.has(key))
         key = next(free, None)
-        stamps = key and self._stamps_of(preflight)
+        stamps = key and self._stamps.of_readings(preflight.provenance.values())
         if key and stamps:
             identity = replace(preflight.identity, owners=(), patient_id=None)
             with suppress(TypeError):  # a header held an odd value, so the row is read next time
@@ -84,13 +84,6 @@ class KnownRows:
         return [
             self._store.key(row=key, version=version) for version in range(_VERSIONS if key else 0)
         ]
-
-    def _stamps_of(self, preflight: Preflight) -> str | None:
-        """Return the stamps of all that was read, such as the data file of an MHD header."""
-        inputs = preflight.provenance.values()
-        return self._stamps.of_files(
-            Path(file).absolute() for read in inputs for file in read.files
-        )
 
 
 def options_digest(entry: Entry) -> str | None:

@@ -19,6 +19,7 @@ from comerc.errors import InputError
 from comerc.formats.dicom.common import is_dicom
 from comerc.formats.exports import archive_of, files_under
 from comerc.formats.images import format_of
+from comerc.space.volume import Provenance
 from comerc_frozen.stable import document_sha256
 
 _SECOND_NS = 10**9
@@ -50,6 +51,10 @@ class Stamps:
                 [ascii(path), status.st_size, status.st_ino, status.st_mtime_ns, changed_ns]
             )
         return document_sha256({"files": stamps})
+
+    def of_readings(self, readings: Iterable[Provenance]) -> str | None:
+        """Return the same for all that was read, such as the data file of an MHD header."""
+        return self.of_files(Path(file).absolute() for read in readings for file in read.files)
 
     def of_inputs(self, paths: Iterable[tuple[str, Path]]) -> list[str] | None:
         """Return the digests of all files that bear on some inputs, each given with its column.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import NamedTuple
 
+from comerc.batch.common_target import TargetIdentity
 from comerc.case.exports import ExportSelector
 from comerc.case.inputs import Inputs
 from comerc.case.references import Candidates
@@ -16,7 +17,7 @@ from comerc.formats.exports import ExportOpener, files_under
 from comerc.formats.reading import reading
 from comerc.formats.sources import FilePath, existing
 from comerc.formats.staging import open_staging_folder
-from comerc.space.volume import Provenance, Volume
+from comerc.space.volume import Provenance
 
 
 class StructureSets(NamedTuple):
@@ -27,7 +28,7 @@ class StructureSets(NamedTuple):
     warnings: tuple[Diagnostic, ...] = ()
 
 
-def sorted_sets(sources: Sequence[FilePath], target: Volume) -> StructureSets:
+def sorted_sets(sources: Sequence[FilePath], target: TargetIdentity) -> StructureSets:
     """Find the target's set by its references, or else take the one that was given last.
 
     Raises:
@@ -54,7 +55,7 @@ def sorted_sets(sources: Sequence[FilePath], target: Volume) -> StructureSets:
                 "no_structure_set_on_target",
                 "{file}: no {option.structures} is in this target's frame of reference. Add the "
                 "set that was drawn on it.",
-                file=target.name,
+                file=target.provenance.name,
             )
         left = left.prefer(lambda found: target.frame_uid in found.frames)
         left = left.prefer(lambda found: target.series_uid in found.references)

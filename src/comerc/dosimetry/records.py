@@ -5,6 +5,8 @@ import io
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from comerc.diagnostics import Reader, worded_all
 from comerc.dosimetry.dvh import Statistics, StructureDose
 from comerc.dosimetry.histogram import DIGITS, WEIGHTINGS, Histogram
@@ -112,7 +114,7 @@ def _standard_metric_rows(structures: Sequence[StructureDose]) -> Iterator[Seque
 
 
 def _curve_lines(structures: Sequence[StructureDose]) -> Iterator[str]:
-    """Yield the lines of the curves' table. They are many, so each is formatted in one step."""
+    """Yield the lines of the curves' table. Those of one curve are formatted in one step."""
     ends_columns = (f"{end}_share" for end in _ENDS)
     yield _csv_text([[*_KEYS, "quantity", "at_least_gy", "share", *ends_columns]])
     number = f"%.{DIGITS}g"
@@ -126,9 +128,8 @@ def _curve_lines(structures: Sequence[StructureDose]) -> Iterator[str]:
         for ends in (shares.interval, shares.registration):
             columns += rounded_ends(ends, DIGITS) if ends else []
             cells += [number, number] if ends else ["", ""]
-        line = _csv_text([cells])
-        for numbers in zip(*(column.tolist() for column in columns), strict=True):
-            yield line % numbers
+        lines = _csv_text([cells]) * shares.value.size
+        yield lines % tuple(np.column_stack(columns).ravel().tolist())
 
 
 def metric_documents(
