@@ -134,8 +134,8 @@ def growth_lines() -> Iterator[str]:
         cells = []
         with _waves(side) as folder:
             for method in ("geometric", "sampled"):
-                if side == sides[0]:
-                    _remap_waves(folder, method)  # the very first run compiles the kernels
+                if side in sides[:2]:
+                    _remap_waves(folder, method)  # compiles the kernels, and those that refine
                 usage = _remap_waves(folder, method)
                 cells += [f"{usage.wall_s:.1f}", f"{usage.peak_mib:,.0f}"]
         yield f"| {side**3:,} | {' | '.join(cells)} |"

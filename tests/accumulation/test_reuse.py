@@ -213,7 +213,7 @@ def test_a_repeated_report_shows_the_same_ct(export, tmp_path, calls, first_has_
 def test_a_changed_slice_of_the_target_is_noticed(export, tmp_path):
     def flip_a_bit(path):
         content = bytearray(path.read_bytes())
-        content[-2] ^= 1
+        content[-1] ^= 8
         path.write_bytes(content)
 
     before = run(export, tmp_path / "first")
