@@ -1,4 +1,6 @@
 import tempfile
+import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -92,3 +94,29 @@ def test_an_rt_dose_that_says_eqd2(tmp_path):
     for text, warnings in (("Sum_EQD2", 1), ("BED a/b=3", 1), ("Tumour bed, EMBEDDED", 0)):
         path = b.save(b.rt_dose(SeriesDescription=text), tmp_path / "d")
         assert len(read_dose(path, None).warnings) == warnings
+
+
+@pytest.mark.parametrize("file_format", EXTENSIONS)
+def test_no_two_threads_are_in_itk_at_once(tmp_path, monkeypatch, file_format):
+    """That would crash about one process in a thousand."""
+    inside, crowds = set(), []
+
+    def watched(function):
+        def call(*arguments, **keywords):
+            inside.add(threading.get_ident())
+            time.sleep(0.02)  # lets another thread come in
+            crowds.append(len(inside))
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                inside.remove(threading.get_ident())
+
+        return call
+
+    dose = comerc.Image(np.full((4, 4, 4), 2.0), (3, 3, 3))
+    result = comerc.remap(dose, uniform_density_g_cm3=1, prescription_gy=2)
+    for name in ("GetImageFromArray", "WriteImage", "GetArrayViewFromImage"):
+        monkeypatch.setattr(sitk, name, watched(getattr(sitk, name)))
+    result.save(tmp_path, file_format=file_format, report=False)
+    assert len(crowds) >= 9
+    assert max(crowds) == 1

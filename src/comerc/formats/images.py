@@ -33,7 +33,7 @@ from comerc.space.geometry import (
     squaring_shift_mm,
 )
 from comerc.space.image import Image, checked_array, checked_header
-from comerc.space.simpleitk import SitkImage, sitk
+from comerc.space.simpleitk import SitkImage, itk_lock, sitk
 from comerc.space.volume import Provenance, Volume
 
 EXTENSIONS = {"mha": ".mha", "nrrd": ".nrrd", "nifti": ".nii.gz"}
@@ -216,6 +216,7 @@ def from_memory(image: Image | SitkImage, name: str, *, limit: int, vector: bool
     )
 
 
+@itk_lock()
 def image_bytes(
     image: Image, file_format: str, *, note: str | None = None, fast: bool = False
 ) -> bytes:
@@ -255,8 +256,8 @@ def image_writers(file_format: str, threads: int) -> Iterator[ThreadPoolExecutor
     library = "pydicom" if file_format == "dicom" else f"comerc.formats.{_MODULES[file_format]}"
     import_module(library)
     pool = ThreadPoolExecutor(threads)
-    # Both settings are one for all threads, so they are held until the last has finished.
-    with _itk_warnings_hidden(file_format), warnings.catch_warnings():
+    # The filters of warnings are one for all threads, so they are held until the last has finished.
+    with warnings.catch_warnings():
         try:
             yield pool
         finally:

@@ -18,7 +18,7 @@ from comerc.space.geometry import (
     inputs_as_stated,
 )
 from comerc.space.image import Image
-from comerc.space.simpleitk import sitk
+from comerc.space.simpleitk import itk_lock, sitk
 from comerc_frozen.stable import Floats
 
 
@@ -45,6 +45,7 @@ def header_approximations(target: Geometry, file_format: str) -> list[Diagnostic
     return [approximation]
 
 
+@itk_lock()
 def _as_nifti(origin_lps_mm: Floats, direction: Floats, spacing_mm: Floats) -> list[Floats]:
     """Return the matrix from index to LPS as the sform gives it, and as ITK reads it."""
     from comerc.formats.nifti import read_header

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from comerc.errors import refusal
 from comerc.space.geometry import Geometry
-from comerc.space.simpleitk import SitkImage, sitk
+from comerc.space.simpleitk import SitkImage, itk_lock, sitk
 from comerc_frozen.stable import Floats
 
 
@@ -75,7 +75,8 @@ class Image:
         """
         try:
             placement = (image.GetSpacing(), image.GetOrigin(), image.GetDirection())
-            array_zyx = sitk.GetArrayFromImage(image)
+            with itk_lock():
+                array_zyx = sitk.GetArrayFromImage(image)
         except (AttributeError, KeyError, RuntimeError, TypeError) as error:
             raise refusal(
                 "not_a_sitk_image",
@@ -103,11 +104,12 @@ class Image:
         if array_zyx.dtype == np.bool_:
             array_zyx = array_zyx.astype(np.uint8)
         try:
-            image = sitk.GetImageFromArray(array_zyx, isVector=array_zyx.ndim == 4)
-            spacing_mm, origin_mm, direction = checked_header(self, name, image.GetDimension())
-            image.SetSpacing(spacing_mm.tolist())
-            image.SetOrigin(origin_mm.tolist())
-            image.SetDirection(direction.tolist())
+            with itk_lock():
+                image = sitk.GetImageFromArray(array_zyx, isVector=array_zyx.ndim == 4)
+                spacing_mm, origin_mm, direction = checked_header(self, name, image.GetDimension())
+                image.SetSpacing(spacing_mm.tolist())
+                image.SetOrigin(origin_mm.tolist())
+                image.SetDirection(direction.tolist())
         except (RuntimeError, TypeError, ValueError) as error:
             raise refusal(
                 "image_not_for_sitk",

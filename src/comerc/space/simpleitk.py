@@ -1,15 +1,20 @@
-"""SimpleITK, imported when it is first used.
+"""SimpleITK, imported when it is first used, and called by one thread at a time.
 
 It takes 130 MB of memory, and a case of DICOM files needs it only once the remapping is done.
 ``SitkImage`` and ``SitkTransform`` stand for its classes in annotations and in ``isinstance``.
 """
 
 import sys
+import threading
 from abc import ABC
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["SitkImage", "SitkTransform", "sitk"]
+__all__ = ["SitkImage", "SitkTransform", "itk_lock", "sitk"]
+
+_lock = threading.RLock()
 
 if TYPE_CHECKING:
     import SimpleITK as sitk  # noqa: N813
@@ -34,3 +39,14 @@ else:
     sitk = _OnFirstUse()
     SitkImage = _stand_in("Image")
     SitkTransform = _stand_in("Transform")
+
+
+@contextmanager
+def itk_lock() -> Iterator[None]:
+    """Keep other threads out of ITK during a block, or during a function that this decorates.
+
+    Each part of ITK enters itself in one unguarded table when it is first used, so two threads
+    that call ITK at once can crash the process.
+    """
+    with _lock:
+        yield

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from comerc.errors import refusal
 from comerc.formats.dicom import common
 from comerc.formats.reading import temporary_folder
-from comerc.space.simpleitk import sitk
+from comerc.space.simpleitk import itk_lock, sitk
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -156,6 +156,7 @@ def _is_intact(dataset: Dataset, frame: bytes) -> bool:
     return marker == 0xFF and 2 <= bits <= dataset.BitsAllocated and size == [rows, columns, 1]
 
 
+@itk_lock()
 def _decompress(dataset: Dataset, frame: bytes, scratch_file: Path) -> NDArray[Any]:
     """Decode one frame with GDCM, which SimpleITK contains and which has decoders pydicom lacks.
 

@@ -24,7 +24,7 @@ from comerc.space.chains import Inverse, Step
 from comerc.space.displacement import DisplacementField
 from comerc.space.geometry import Geometry, homogeneous
 from comerc.space.registration import check_matrix, field_on
-from comerc.space.simpleitk import SitkTransform, sitk
+from comerc.space.simpleitk import SitkTransform, itk_lock, sitk
 from comerc.space.splines import Spline
 from comerc.space.volume import Provenance
 from comerc_frozen.stable import Floats
@@ -128,6 +128,7 @@ def _old_spline_warnings(name: str, record: ItkRecord, step: Step) -> tuple[Diag
     return (warning,)
 
 
+@itk_lock()
 def from_transform(transform: SitkTransform) -> StoredTransform:
     """Return the steps of a SimpleITK transform. Its digest covers its classes and parameters."""
     name = "the transform"
@@ -145,6 +146,7 @@ def from_transform(transform: SitkTransform) -> StoredTransform:
     return _stored(Provenance(name=name, sha256=digest.hexdigest()), steps)
 
 
+@itk_lock()
 def linear_step(name: str, itk_class: str, fixed: Floats, parameters: Floats) -> Floats:
     """Return the matrix of one of ITK's linear classes. ``fixed`` starts with the centre."""
     transform = sitk.Transform(3, getattr(sitk, _LINEAR[itk_class]))
