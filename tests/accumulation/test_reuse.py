@@ -6,6 +6,7 @@ import time
 import zipfile
 from collections import Counter
 
+import numpy as np
 import pydicom
 import pytest
 
@@ -241,3 +242,83 @@ def test_a_slice_that_joins_a_series_is_noticed(tmp_path, calls):
     assert (slices(), calls["read_ct"]) == (fewer, 1)
     away.rename(last)
     assert slices() == fewer + 1
+
+
+COLUMNS = np.indices((6, 6, 10))[2]
+
+
+def on_3_mm(values):
+    return comerc.Image(values, (3, 3, 3))
+
+
+RAMP = {
+    "dose": on_3_mm(5.0 + 5 * COLUMNS),
+    "density": on_3_mm(np.where(COLUMNS < 5, 1.0, 0.5)),
+    "prescription_gy": 50,
+}
+
+
+def exchange_names(one, other):
+    aside = one.rename(one.with_name("aside"))
+    other.rename(one)
+    aside.rename(other)
+
+
+def test_masks_that_exchange_their_names_exchange_their_doses(tmp_path):
+    folder = tmp_path / "masks"
+    folder.mkdir()
+    write(on_3_mm(COLUMNS < 3), folder / "left.mha")
+    write(on_3_mm(COLUMNS > 6), folder / "right.mha")
+
+    def means_gy():
+        options = {"method": "geometric", "metrics": ["Mean"], "work": tmp_path / "work"}
+        result = comerc.accumulate([RAMP], target=RAMP["dose"], masks={"all": folder}, **options)
+        return {row["structure"]: row["value"] for row in result.certificate["metrics"]}
+
+    assert means_gy() == pytest.approx({"left": 10, "right": 45}, abs=0.3)
+    exchange_names(folder / "left.mha", folder / "right.mha")
+    assert means_gy() == pytest.approx({"left": 45, "right": 10}, abs=0.3)
+
+
+@pytest.mark.parametrize("in_chain", [False, True])
+def test_fields_of_elastix_stages_that_exchange_their_names_are_noticed(tmp_path, in_chain):
+    shifts_mm = (0.6 * np.minimum(COLUMNS - 1, 8 - COLUMNS).clip(0, 2), 1.2 * (COLUMNS == 4))
+    initial = "NoInitialTransform"
+    for stage, shift_mm in enumerate(shifts_mm):
+        write(on_3_mm(shift_mm[..., None] * [1.0, 0, 0]), tmp_path / f"field{stage}.mha")
+        last = tmp_path / f"TransformParameters.{stage}.txt"
+        last.write_text(
+            '(Transform "DeformationFieldTransform")\n(NumberOfParameters 0)\n'
+            f'(DeformationFieldFileName "field{stage}.mha")\n'
+            "(DeformationFieldInterpolationOrder 1)\n"
+            f'(InitialTransformParametersFileName "{initial}")\n'
+            '(HowToCombineTransforms "Compose")\n(UseDirectionCosines "true")\n'
+            "(FixedImageDimension 3)\n(MovingImageDimension 3)\n"
+        )
+        initial = last.name
+    pull = [last, on_3_mm(np.zeros((*COLUMNS.shape, 3)))] if in_chain else last
+
+    def dose_gy(work):
+        options = {"target": RAMP["dose"], "method": "geometric", "work": tmp_path / work}
+        return comerc.accumulate([RAMP | {"pull": pull}], **options).dose_gy.array_zyx.tolist()
+
+    before = dose_gy("work")
+    exchange_names(tmp_path / "field0.mha", tmp_path / "field1.mha")
+    assert before != dose_gy("work") == dose_gy("fresh")
+
+
+@pytest.mark.parametrize("folder", ["ct", "drawn"])
+def test_an_empty_file_that_joins_an_export_is_still_named(export, tmp_path, folder):
+    shutil.copytree(export / "ct", export / "target")
+    (export / "drawn").mkdir()
+    (export / "RS.dcm").rename(export / "drawn/RS.dcm")
+
+    def warnings():
+        let_files_age()
+        part = {"dose": export / "RD1.dcm", "ct": export / "ct", "prescription_gy": 30}
+        options = {"method": "geometric", "structures": export / "drawn", "work": tmp_path / "work"}
+        return comerc.accumulate([part], target=export / "target", **options).warnings
+
+    warnings()
+    (export / folder / "lost.dcm").touch()
+    assert any("lost.dcm" in warning for warning in warnings())

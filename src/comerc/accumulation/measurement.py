@@ -93,7 +93,7 @@ class Measurement:
         self._grid: DoseGrid | None = None
         self._key = pool.store.key(
             work="measurement",
-            structures=[read.sha256 for read in request.drawn.provenance.values()],
+            structures=[read.reuse_key for read in request.drawn.provenance.values()],
             names=[ascii(structure.name) for structure in request.drawn.structures],
             parts=[part.key for part in parts],  # all of them give the voxels their mass
             approximated=approximated,

@@ -34,10 +34,10 @@ class PartChecker:
         )
         return self.key_of(
             work="registration check",
-            case=preflight.case_id,
+            case=preflight.reuse_key,
             prescription_gy=preflight.settings.prescription_gy,
             guarantee=preflight.guarantee.kind,  # each method reads the inputs in its own way
-            structures=[read.sha256 for read in compared],
+            structures=[read.reuse_key for read in compared],
             names=[ascii(each.name) for each in self.drawn.structures] if self.drawn else [],
         )
 

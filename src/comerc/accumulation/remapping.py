@@ -43,7 +43,7 @@ class PartPlanner:
             guarantee = self.calibrated.guarantee(preflight.ranges)
         key = self.key_of(
             work="part",
-            case=preflight.case_id,
+            case=preflight.reuse_key,
             inputs={role: input_document(read) for role, read in preflight.provenance.items()},
             settings=record_document(preflight.settings),
             method=[entry.options.method, entry.options.max_folded_percent],

@@ -46,7 +46,7 @@ def empty_cell_warnings(preflights: Preflights) -> Iterator[Diagnostic]:
 
 def _digest(preflight: Preflight, *roles: str) -> str | None:
     """Return the digest of the first of these inputs that the row has."""
-    found = (preflight.provenance[role].sha256 for role in roles if role in preflight.provenance)
+    found = (preflight.provenance[role].reuse_key for role in roles if role in preflight.provenance)
     return next(found, None)
 
 

@@ -35,6 +35,11 @@ class Preflight(JobTerms):
     dicom_roles: tuple[str, ...]  # the inputs from which ``identity`` has its owners
     reading_s: float
 
+    @property
+    def reuse_key(self) -> list[str]:
+        """What stands for the row's inputs in the key of any work on them that is stored."""
+        return [self.case_id, *(read.reuse_key for read in self.provenance.values())]
+
 
 Preflights = dict[Entry, Preflight]  # in the table's order
 

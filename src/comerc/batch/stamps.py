@@ -16,6 +16,7 @@ from pathlib import Path
 
 from comerc.batch.columns import CHAIN_COLUMNS
 from comerc.errors import InputError
+from comerc.formats.dicom.catalogue import is_named_as_dicom
 from comerc.formats.dicom.common import is_dicom
 from comerc.formats.exports import archive_of, files_under
 from comerc.formats.images import format_of
@@ -79,7 +80,12 @@ class Stamps:
             try:
                 paths = [file.path for file in files_under(folder, deep=deep)]
                 digest = self.of_files(
-                    path for path in paths if whole or (deep and format_of(path)) or is_dicom(path)
+                    path
+                    for path in paths
+                    if whole
+                    or (deep and format_of(path))
+                    or is_named_as_dicom(path)
+                    or is_dicom(path)
                 )
             except InputError:  # it cannot be listed, which the row's reader will report
                 digest = None

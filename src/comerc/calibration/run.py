@@ -151,7 +151,7 @@ def _tasks(preflights: Preflights, root_seed: int, store: CheckpointStore) -> li
         del settings["tolerances_gy"]  # no measurement depends on them
         key = store.key(
             work="calibration",
-            case=preflight.case_id,
+            case=preflight.reuse_key,
             settings=settings,
             seed=seed,
             reference=entry.options.reference,

@@ -125,7 +125,7 @@ def _read_folder(folder: Path) -> Segmentation:
     return Segmentation(
         masks=[mask for read in segmentations for mask in read.masks],
         empty=[name for read in segmentations for name in read.empty],
-        provenance=provenance_of(folder, files),
+        provenance=provenance_of(folder, files, ordered=True),
         warnings=(*warnings, *map(_left_out, errors)),
         approximations=tuple(found for read in segmentations for found in read.approximations),
     )

@@ -22,17 +22,26 @@ _FILES_AHEAD = 8
 
 
 def provenance_of(
-    name: Path, files: Sequence[Path] = (), digests: Sequence[str] = ()
+    name: Path, files: Sequence[Path] = (), digests: Sequence[str] = (), *, ordered: bool = False
 ) -> Provenance:
     """Return the name and digest of an input: of ``files``, or of ``name`` if none is listed.
 
-    ``digests`` are those of the files, if they are known already.
+    ``digests`` are those of the files, if they are known already. ``ordered`` says that what a file
+    stands for follows from its place among ``files``, and not from its content.
     """
     paths = tuple(files) or (name,)
     digests = digests or [_digest(path) for path in paths]
-    listing = "".join(f"{digest}\n" for digest in sorted(digests)).encode()
-    digest = digests[0] if len(digests) == 1 else hashlib.sha256(listing).hexdigest()
-    return Provenance(name=str(name), sha256=digest, files=paths)
+    return Provenance(
+        name=str(name),
+        sha256=digests[0] if len(digests) == 1 else digest_of_lines(sorted(digests)),
+        files=paths,
+        ordered_sha256=digest_of_lines(digests) if ordered else None,
+    )
+
+
+def digest_of_lines(lines: Iterable[str]) -> str:
+    """Return the SHA-256 digest of a text that holds these lines."""
+    return hashlib.sha256("".join(f"{line}\n" for line in lines).encode()).hexdigest()
 
 
 def _digest(path: Path) -> str:

@@ -30,11 +30,19 @@ class Provenance:
         sha256: The file's digest. For several files, it is the digest of their sorted digests,
             written one to a line.
         files: Every file that was read. An object in memory has none.
+        ordered_sha256: A digest that also changes if two of the files exchange their names. Only
+            an input whose meaning would then change has one.
     """
 
     name: str
     sha256: str
     files: tuple[Path, ...] = ()
+    ordered_sha256: str | None = None
+
+    @property
+    def reuse_key(self) -> str:
+        """The digest by which work on this input is stored. Certificates state ``sha256``."""
+        return self.ordered_sha256 or self.sha256
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

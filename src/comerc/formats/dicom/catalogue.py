@@ -170,9 +170,14 @@ def find_by_uid(files: Sequence[ExportFile], uids: Collection[str]) -> list[Dico
     return [found for found in catalogue_of(mentioning).objects if found.uid in uids]
 
 
+def is_named_as_dicom(path: Path) -> bool:
+    """Return whether a file with this name counts as damaged if it is not DICOM."""
+    return path.suffix.lower() == ".dcm" and not path.name.startswith("._")
+
+
 def _read(file: ExportFile, opener: ExportOpener) -> DicomObject | _Unread:
     """Return a file as an object of its own, or else say why it is none."""
-    should_be_dicom = file.path.suffix.lower() == ".dcm" and not file.path.name.startswith("._")
+    should_be_dicom = is_named_as_dicom(file.path)
     try:
         with opener.open(file) as stream:
             prefix = stream.read(PREFIX_BYTES)

@@ -1,6 +1,5 @@
 """Read the members of a chain, and join them into one Registration."""
 
-import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from comerc.diagnostics import Diagnostic
 from comerc.errors import refusal
 from comerc.formats import images, sources
 from comerc.formats.dicom.registration import read_dicom_link, read_dicom_registration
-from comerc.formats.reading import MAX_FIELD_NODES, reading
+from comerc.formats.reading import MAX_FIELD_NODES, digest_of_lines, reading
 from comerc.formats.transforms import elastix_files, itk_files, minc, plastimatch
 from comerc.formats.transforms.companions import companion_warnings
 from comerc.formats.transforms.elastix import read_elastix
@@ -129,11 +128,12 @@ def _chain_provenance(parts: Sequence[ChainMember]) -> Provenance:
 
     The digest of an inverted member has a minus sign before it.
     """
-    listing = "".join(f"{'-' if part.inverted else ''}{part.provenance.sha256}\n" for part in parts)
+    signed = [("-" if part.inverted else "", part.provenance) for part in parts]
     return Provenance(
         name=" + ".join(part.label for part in parts),
-        sha256=hashlib.sha256(listing.encode()).hexdigest(),
+        sha256=digest_of_lines(sign + read.sha256 for sign, read in signed),
         files=tuple(path for part in parts for path in part.provenance.files),
+        ordered_sha256=digest_of_lines(sign + read.reuse_key for sign, read in signed),
     )
 
 

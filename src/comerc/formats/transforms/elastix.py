@@ -59,7 +59,7 @@ def read_elastix(path: Path, text: str, read_field: Callable[[Path], Volume]) ->
     return StoredTransform(
         steps=steps,
         kind="elastix " + " then ".join(file.word("Transform") for file in files),
-        provenance=provenance_of(path, read),
+        provenance=provenance_of(path, read, ordered=True),
         warnings=tuple(warning for file in files for warning in file.warnings),
         approximations=tuple(found for file in files for found in file.approximations),
     )
