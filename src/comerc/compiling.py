@@ -4,15 +4,9 @@ This module, ``linking`` and ``lowering`` use parts of Numba that are not public
 caps Numba at the newest release that they were tested with.
 """
 
-import atexit
 import gc
 import hashlib
 import inspect
-import os
-import shutil
-import stat
-import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +20,7 @@ from numba.core import event
 from numba.core.registry import cpu_target
 from numba.extending import overload
 
+from comerc.caches import writable_cache
 from comerc.linking import HELPER_PIPELINE, KERNEL_PIPELINE
 
 Arguments = ParamSpec("Arguments")
@@ -43,40 +38,6 @@ _watchers: list[Callable[[str, int, int], None]] = []
 _kinds: set[type] = set()  # the named tuples that implement some generic function
 
 
-def _user_cache() -> Path:
-    """Return the folder in which this system keeps a user's caches."""
-    if named := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
-        return Path(named)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
-def _private_temporary() -> Path:
-    """Return a lasting temporary folder that nobody else can write, since the cache holds code."""
-    if not hasattr(os, "getuid"):
-        return Path(tempfile.gettempdir()) / "comerc"  # on Windows each user has their own
-    folder = Path(tempfile.gettempdir()) / f"comerc-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o077:
-        raise PermissionError(f"{folder} is not private")
-    return folder
-
-
-def _cache_roots() -> Iterator[Path]:
-    """Yield the folders in which the cache could go, best first."""
-    if named := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(named)
-    with suppress(RuntimeError):  # no home folder
-        if _user_cache().is_absolute():
-            yield _user_cache() / "comerc"
-    with suppress(OSError):
-        yield _private_temporary()
-    with suppress(OSError):
-        folder = tempfile.mkdtemp(prefix="comerc-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        yield Path(folder)
-
-
 @cache
 def cache_folder(*sources: Path) -> Path | None:
     """Return a writable folder for the compiled code of these source folders, or None.
@@ -90,13 +51,7 @@ def cache_folder(*sources: Path) -> Path | None:
     modules = (path for source in sources for path in source.glob("[a-z_]*.py"))
     for path in (*map(Path(__file__).with_stem, _COMPILER_MODULES), *sorted(modules)):
         digest.update(path.read_bytes())
-    for root in _cache_roots():
-        folder = root.absolute() / f"engine-{digest.hexdigest()[:16]}"
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
-    return None
+    return writable_cache(f"engine-{digest.hexdigest()[:16]}")
 
 
 def _once_for_all_constants(dispatcher: Any) -> Any:

@@ -23,7 +23,7 @@ def sum_page(saved: SavedResult, outcome: SumOutcome, ct: Picture | None) -> str
     """Return the report of a sum. ``ct`` is the picture of the target, if that is a CT."""
     checks = checked_parts(outcome)
     evaluation = outcome.evaluation or Evaluation(structures=())
-    scene = _scene(outcome, evaluation, saved.certificate, checks, ct)
+    scene = _scene(outcome, evaluation, saved, checks, ct)
     return report_html(
         "dose/accumulate.html",
         saved,
@@ -39,7 +39,7 @@ def sum_page(saved: SavedResult, outcome: SumOutcome, ct: Picture | None) -> str
 def _scene(
     outcome: SumOutcome,
     evaluation: Evaluation,
-    certificate: Document,
+    saved: SavedResult,
     checks: Sequence[CheckedPart],
     ct: Picture | None,
 ) -> Scene | None:
@@ -51,7 +51,7 @@ def _scene(
     part_layers = []
     if region and total:
         grey = ct or region.grey_of_density(total.density_g_cm3)
-        places = _sum_places(total, evaluation, certificate, region)
+        places = _sum_places(total, evaluation, saved.certificate, region)
         part_layers = _part_layers(outcome.parts, total)
     if not (region and grey):
         return None
@@ -66,7 +66,7 @@ def _scene(
         grid=region.grid,
         grey=grey,
         layers=[*layers, *check_layers, *part_layers],
-        outlines=region.outlines(evaluation.structures, on_target=True),
+        outlines=region.outlines(evaluation.structures, saved.threads, on_target=True),
         places=places | check_places,
     )
 

@@ -15,7 +15,7 @@ from comerc.case.inputs import Inputs
 from comerc.diagnostics import Diagnostic, Reader, worded_all
 from comerc.errors import refusal
 from comerc.formats.density_curve import DEFAULT_CURVE
-from comerc.space.geometry import Geometry, block_slices
+from comerc.space.geometry import Geometry, block_slices, cell_volumes_cm3
 from comerc.space.registration import Motion
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Bools, Document, Floats, ordered_sum
@@ -161,7 +161,7 @@ def check_image_coverage(
         InputError: The image misses nearly all of the dose.
     """
     dose_gy = dose.values.ravel()
-    volumes_cm3 = dose.geometry.grid.volumes_cm3()
+    volumes_cm3 = cell_volumes_cm3(dose.geometry.grid)
     lacking = np.flatnonzero(covered_shares <= 0.999)
     missing_shares = 1.0 - covered_shares.ravel()[lacking]
     missing_gy_cm3 = ordered_sum(dose_gy[lacking] * volumes_cm3[lacking] * missing_shares)

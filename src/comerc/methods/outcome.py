@@ -185,7 +185,10 @@ class RemapOutcome:
 
 def written_bound_gy(bound_gy: Floats, dose_gy: Floats) -> Floats:
     """Return each voxel's bound as it holds once it and its dose are written as float32."""
-    return (bound_gy + FLOAT32_STEP * dose_gy) * WIDER
+    written_gy = FLOAT32_STEP * dose_gy
+    written_gy += bound_gy
+    written_gy *= WIDER
+    return written_gy
 
 
 def loss_warnings(field: Field, totals: Floats) -> tuple[Diagnostic, ...]:

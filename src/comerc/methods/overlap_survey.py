@@ -66,9 +66,11 @@ class _PullSurvey(FoldSurvey):
     landings: Ints
 
     def jacobians_in(self, dose_voxels: Bools) -> tuple[Floats, Floats]:
-        """Return the lowest and highest Jacobians of the push, for all that lands in these."""
+        """Return Jacobians of the push that span those of all that lands in these."""
         landed = self.source.pad(dose_voxels)[self.landings]
         lows, highs = self.jacobian_low[landed], self.jacobian_high[landed]
+        if lows.size and lows.min() > 0:  # nothing folds, so only the extremes need be inverted
+            lows, highs = lows.min(keepdims=True), highs.max(keepdims=True)
         return jacobians_of_push(lows.astype(np.float64), highs.astype(np.float64))
 
 
@@ -220,7 +222,7 @@ def _measure_folds(
         )
 
     list(overlaps.threads.each(run, range(0, suspects.size, _VOXELS_PER_TASK), "Measuring folds"))
-    folded_share = np.zeros(source.size)
+    folded_share = np.broadcast_to(0.0, source.size)
     if suspects.size:
         folded_mm3 = np.bincount(sources.ravel(), volumes_mm3.ravel(), overlaps.source.size)
         folded_share = overlaps.source.crop(folded_mm3) / (1000 * source.volumes_cm3())

@@ -1,11 +1,11 @@
-"""Whole masses and energies, each rounded only once."""
+"""Whole masses and energies, added in blocks that stay in the processor's cache."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from comerc_frozen.stable import Floats
+from comerc_frozen.stable import Floats, ordered_sum
 
 _BLOCK_BITS = 14  # a block has 2 to this power of terms
 _SPLITS = 3
@@ -21,6 +21,14 @@ def exact_totals(mass_g: Floats, dose_gy: Floats) -> Floats:
     energies_mj = (mass_g[block] * dose_gy[block] for block in _blocks(mass_g))
     energy_mj = math.fsum(term for terms in energies_mj for term in _fewer_terms(terms))
     return np.array([exact_total(mass_g), energy_mj])
+
+
+def ordered_total(terms: Floats) -> float:
+    """Return the sum of a flat array from first to last, as ``ordered_sum`` does, but sooner."""
+    total = 0.0
+    for block in _blocks(terms):
+        total = ordered_sum(np.append(total, terms[block]))
+    return total
 
 
 def _blocks(terms: Floats) -> Iterator[slice]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -107,7 +107,6 @@ class Overlaps:
         self._mass_g = np.require(mass_g, np.float64, ["C", "W"]).ravel()
         self._dose_gy = np.require(dose_gy, np.float64, ["C", "W"]).ravel()
         self._limits = quiet_limits(self._mass_g, self._dose_gy, self.highest_gy)
-        self._last_weighted = np.zeros(self.target.size if pulls else 0)
         self._factors: Floats | None = None
         self._estimate: DoseEstimate | None = None
         self._all_planes = range(self.clipping.shape[0])
@@ -208,6 +207,10 @@ class Overlaps:
         if self.pulls:
             self._over_cells(find, planes, "Sharing out the source")
         return SourceArrays(self._mass_g, self._dose_gy, factors)
+
+    @cached_property
+    def _last_weighted(self) -> Floats:
+        return np.zeros(self.target.size if self.pulls else 0)
 
     def drop_factors(self) -> None:
         """Free a pull's factors, which are large, until they are next needed."""

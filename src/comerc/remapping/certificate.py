@@ -17,13 +17,13 @@ from comerc.dosimetry.metrics import MetricRequest
 from comerc.dosimetry.records import carried_documents, dosimetry_document, metric_documents
 from comerc.dosimetry.wording import structure_warnings
 from comerc.methods.outcome import RemapOutcome
-from comerc.methods.totals import exact_total
+from comerc.methods.totals import exact_total, ordered_total
 from comerc.registration_check.limit import REASON_CODE
 from comerc.remapping.ownership import REMAP_FORMAT
 from comerc.space.geometry import Geometry
 from comerc.space.volume import Provenance
 from comerc.version import __version__
-from comerc_frozen.stable import Bools, Document, Floats, array_sha256, ordered_sum
+from comerc_frozen.stable import Bools, Document, Floats, array_sha256
 from comerc_frozen.transport import ENERGY, MASS, Field
 
 SCHEMA_PATH = Path(__file__).with_name("certificate.schema.json")
@@ -160,7 +160,7 @@ def _conservation(totals: Floats, field: Field) -> Document:
 
 def _result(field: Field, eligible: Bools) -> Document:
     energy_mj = field.inside[ENERGY]
-    ineligible_share = ordered_sum(energy_mj[~eligible]) / (ordered_sum(energy_mj) or 1)
+    ineligible_share = ordered_total(energy_mj[~eligible]) / (ordered_total(energy_mj) or 1)
     return {
         "max_dose_gy": float(field.dose_gy[eligible].max()),
         "eligible_voxels": int(eligible.sum()),

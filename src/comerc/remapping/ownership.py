@@ -44,7 +44,7 @@ def result_files(folder: Path, certificate: Document) -> list[str]:
     """Return the names of the files in a folder that belong to its certificate, itself included."""
     present = {path.name for path in folder.iterdir()}
     listed = {name: sha256 for name, sha256 in certificate["outputs"].items() if name in present}
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(2) as pool:
         found = pool.map(_file_sha256, [folder / name for name in listed])
         has_report = _is_report_of(_small_file(folder / REPORT) or b"", certificate)
     names = [name for name, own in zip(listed, found, strict=True) if own and own == listed[name]]

@@ -119,8 +119,8 @@ def remap_page(
     """Return the report of one remapping."""
     job = outcome.job
     checks = [CheckedPart(None, check, has_folds(saved.certificate))]
-    source = _source_scene(job)
-    target = _target_scene(outcome, saved.certificate, checks, source)
+    source = _source_scene(job, saved.threads)
+    target = _target_scene(outcome, saved, checks, source)
     scenes = [target, source] if target else [source]
     return report_html(
         "dose/remap.html",
@@ -133,7 +133,7 @@ def remap_page(
     )
 
 
-def _source_scene(job: RemapJob) -> Scene:
+def _source_scene(job: RemapJob, threads: int) -> Scene:
     """Return the scene of the dose as it was given. It opens where the deformation fails, if so."""
     voxels = job.case.source_voxels
     inputs = job.case.inputs
@@ -156,13 +156,13 @@ def _source_scene(job: RemapJob) -> Scene:
         grid=region.grid,
         grey=grey,
         layers=[dose],
-        outlines=region.outlines(inputs.structures, on_target=False),
+        outlines=region.outlines(inputs.structures, threads, on_target=False),
         places=places,
     )
 
 
 def _target_scene(
-    outcome: RemapOutcome, certificate: Document, checks: Sequence[CheckedPart], source: Scene
+    outcome: RemapOutcome, saved: SavedResult, checks: Sequence[CheckedPart], source: Scene
 ) -> Scene | None:
     """Return the scene of the target, or None if it has nothing to show."""
     job = outcome.job
@@ -175,7 +175,8 @@ def _target_scene(
         region = ShownRegion.around_tissue(job.target, density_g_cm3)
         grey = region.grey_of_ct(ct) if ct else region.grey_of_density(density_g_cm3)
         del density_g_cm3
-        places = _result_places(outcome, outcome.field, certificate, region, source.layers[0].top)
+        top_gy = source.layers[0].top
+        places = _result_places(outcome, outcome.field, saved.certificate, region, top_gy)
     elif ct and maps:
         region = ShownRegion.over(maps.geometry)
         grey = region.grey_of_ct(ct)
@@ -185,7 +186,7 @@ def _target_scene(
     check_layers, check_places = registration_places(checks, region.grid.rotation, hottest_mm)
     if not (places or check_places):
         return None
-    outlines = region.outlines(inputs.structures, on_target=True)
+    outlines = region.outlines(inputs.structures, saved.threads, on_target=True)
     return Scene(
         name="On the target",
         grid=region.grid,

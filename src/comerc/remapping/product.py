@@ -204,15 +204,15 @@ class Product(ABC):
 
         with image_writers(file_format, self._threads) as pool:
             stems = self._stems_by_name(file_format)
-            images = {name: pool.submit(write_image, name, stem) for name, stem in stems.items()}
-            if self._threads == 1:
-                wait(images.values())
+            files = {name: pool.submit(write_image, name, stem) for name, stem in stems.items()}
             tables = self._tables() if self._images else {}
             tables |= check_files(self._registration_checks())
-            of_tables = {name: write(name, content) for name, content in tables.items()}
+            files |= {name: pool.submit(write, name, content) for name, content in tables.items()}
+            if self._threads == 1:
+                wait(files.values())
 
             def digests() -> dict[str, str]:
-                return {name: image.result() for name, image in images.items()} | of_tables
+                return {name: file.result() for name, file in files.items()}
 
             page = None
             if report:

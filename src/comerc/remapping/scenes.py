@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from comerc.case.checks import TISSUE_G_CM3
 from comerc.dosimetry.wording import bound_text
 from comerc.methods.outcome import RemapJob, written_bound_gy
+from comerc.overlaps.threads import Threads
 from comerc.report.outlines import carried_outline, drawn_outline
 from comerc.report.pictures import DisplayGrid, Picture, resampled
 from comerc.report.scene import Layer, LayerKind, Outline, ViewPoint
@@ -101,16 +102,17 @@ class ShownRegion:
         voxel = block.start + np.where(among[block], values[block], -1.0).argmax(0, keepdims=True)
         return ViewPoint(name, layer, self.geometry.centres_lps_mm(voxel)[:, 0])
 
-    def outlines(self, structures: Sequence[Structure], *, on_target: bool) -> list[Outline]:
+    def outlines(
+        self, structures: Sequence[Structure], threads: int, *, on_target: bool
+    ) -> list[Outline]:
         """Return the outlines of those of a case's structures that are drawn on this anatomy."""
         own = [
             (structure, colour)
             for structure, colour in zip(structures, structure_colours(structures), strict=True)
             if structure.on_target == on_target
         ]
-        outlines = (
-            drawn_outline(structure, colour, self.grid, structure_count=len(own))
-            for structure, colour in own
+        outlines = Threads(threads).each(
+            lambda pair: drawn_outline(*pair, self.grid, structure_count=len(own)), own
         )
         return [outline for outline in outlines if outline]
 

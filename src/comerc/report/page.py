@@ -5,10 +5,11 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from comerc.report.template_cache import TemplateCache
 from comerc.version import __version__
 
 if TYPE_CHECKING:
@@ -33,14 +34,18 @@ def render_page(template: str, **values: object) -> str:
 
 @cache
 def _environment() -> Environment:
+    settings: dict[str, Any] = {
+        "autoescape": True,
+        "trim_blocks": True,
+        "lstrip_blocks": True,
+        "keep_trailing_newline": True,
+    }
     return Environment(
         loader=PackageLoader("comerc.report"),
-        autoescape=True,
-        optimized=False,  # folding constants takes longer than a page is rendered in
         undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
+        optimized=False,  # folding constants takes longer than a page is rendered in
+        bytecode_cache=TemplateCache(settings),
+        **settings,
     )
 
 

@@ -6,6 +6,7 @@ it is. Otherwise it is made regular, which is how the sampled method has always 
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -18,10 +19,11 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from comerc.diagnostics import Diagnostic
 from comerc.errors import refusal
 from comerc.space.displacement import apply_affine
-from comerc_frozen.grid import Axis, Grid
+from comerc_frozen.grid import MM3_PER_CM3, Axis, Grid
 from comerc_frozen.stable import Floats, Ints
 
 BLOCK_CELLS = 1 << 16
+_LEAST_FOR_TWO_THREADS = 1 << 22  # values to be reordered
 EVEN_WITHIN_MM = 0.01  # positions are decimal strings in DICOM, often with two places
 SQUARE_WITHIN = 1e-3  # the largest cosine between two axes that count as perpendicular
 SQUARING_VOXELS = 0.1  # how far a voxel may move when axes beyond that are set at right angles
@@ -80,9 +82,26 @@ def in_c_order(values: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
     in the processor's cache.
     """
     ordered = np.empty(values.shape, dtype)
-    for y in range(values.shape[-2]):
-        ordered[..., y, :] = values[..., y, :]
+
+    def copy(half: slice) -> None:
+        for y in range(values.shape[-2]):
+            ordered[..., half, y, :] = values[..., half, y, :]
+
+    if values.size < _LEAST_FOR_TWO_THREADS:
+        copy(slice(None))
+    else:
+        middle = values.shape[-3] // 2
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(copy, (slice(middle), slice(middle, None))))
     return ordered
+
+
+def cell_volumes_cm3(grid: Grid) -> Floats:
+    """Return ``grid.volumes_cm3()`` with half the memory."""
+    x, y, z = (axis.widths_mm for axis in grid.axes)
+    volumes_cm3: Floats = (x[:, None, None] * y[:, None] * z).ravel()
+    volumes_cm3 /= MM3_PER_CM3
+    return volumes_cm3
 
 
 def grid_ends_mm(grid: Grid) -> Floats:
@@ -284,7 +303,7 @@ class Geometry:
     def volumes_cm3(self) -> Floats:
         """Return each voxel's volume in the patient, flattened. A shear changes it a little."""
         scale = abs(float(np.linalg.det(self.rotation)))
-        volumes_cm3 = self.grid.volumes_cm3()
+        volumes_cm3 = cell_volumes_cm3(self.grid)
         return volumes_cm3 if abs(scale - 1) < 1e-14 else volumes_cm3 * scale
 
     @property

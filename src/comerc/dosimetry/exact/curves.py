@@ -75,6 +75,11 @@ def blank_curves(requests: Sequence[CurveRequest]) -> Curves:
     return Curves(curves, all_levels, groups)
 
 
+def copy_of(sums: Curves) -> Curves:
+    """Return a copy. It is made of the bytes, since NumPy copies records one field at a time."""
+    return Curves(*(array.view(np.uint8).copy().view(array.dtype) for array in sums))
+
+
 def add_sums(total: Curves, more: Curves) -> None:
     """Add the kernel's results for further cells to those so far."""
     for name in _CURVE_SUMS:

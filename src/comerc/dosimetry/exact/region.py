@@ -17,6 +17,7 @@ from comerc.dosimetry.exact.curves import (
     CurveRequest,
     add_sums,
     blank_curves,
+    copy_of,
     curve_from_sums,
 )
 from comerc.dosimetry.exact.levels import CURVE, ESTIMATE, Curves, Images
@@ -236,14 +237,14 @@ class GridRegion:
     ) -> Curves:
         """Run the kernel on each task, and add up the results in the order of the tasks."""
         total = blank_curves(requests)
-        blank = Curves(*map(np.copy, total))
+        blank = copy_of(total)
 
         def run(blocks: Records) -> Curves:
             if only_partial:
                 blocks = blocks[blocks["partial_cells"] > 0]
 
             def attempt(scratch: ClippingMemory) -> Curves | None:
-                work = Curves(*map(np.copy, blank))
+                work = copy_of(blank)
                 status = levels.add_levels(
                     self.structure, self.grid, self.filled.cells, blocks, images, work, scratch
                 )

@@ -9,14 +9,16 @@ import numpy as np
 from comerc.formats.dicom.dose_writer import STORED_MAX
 from comerc.memory import release_free_memory
 from comerc.methods.outcome import FLOAT32_STEP, WIDER, written_bound_gy
+from comerc.methods.totals import ordered_total
 from comerc.overlaps import summing
 from comerc.overlaps.refinement import refine_until, work_limit
 from comerc.overlaps.transport import DoseEstimate, Overlaps
-from comerc.space.boxes import bounding_box, part_of
+from comerc.space.boxes import bounding_box, part_of, slabs_of
+from comerc.space.geometry import cell_volumes_cm3
 from comerc_frozen.endpoints import EmptyMaskError, Standard, as_standard, eligible_cells
 from comerc_frozen.grid import Grid
 from comerc_frozen.settings import PerEndpoint, Settings
-from comerc_frozen.stable import Bools, Document, Floats, exact_sum, ordered_sum
+from comerc_frozen.stable import Bools, Document, Floats, exact_sum
 from comerc_frozen.transport import Field
 
 _RMSE_ENDPOINTS = ("global_rmse", "high_gradient_rmse", "density_gradient_rmse")
@@ -76,35 +78,41 @@ class _RefinementGoals:
             overlaps.drop_factors()  # the masks need much memory, and few runs go on from here
             self.latest = self.bounded(estimate)
             self._lower_goals_for_rmses(self.latest)
+        elif is_met:
+            return np.broadcast_to(np.inf, counted.size)
         return np.where(counted, self._goals_gy, np.inf)
 
     def bounded(self, estimate: DoseEstimate) -> BoundedDose:
         """Return the latest round's estimate on the target's own grid, with its four bounds."""
         target = self._target
         sums = estimate.sums[:, summing.MASS : summing.ENERGY + 1].T
-        field = Field(
-            target.crop(sums), np.array([exact_sum(quantity[~self._inside]) for quantity in sums])
-        )
+        inside = np.zeros((len(sums), self._grid.size))
+        list(self._threads.each(lambda row: target.crop(sums[row], inside[row]), range(len(sums))))
+        field = Field(inside, np.array([exact_sum(quantity[~self._inside]) for quantity in sums]))
         with self._threads.beside(partial(_standard_of, field, self._grid, self._settings)) as wait:
             bound_gy = target.crop(estimate.bound_gy)
             written_gy = written_bound_gy(estimate.bound_gy, estimate.dose_gy)
             has_mass = self._inside & (sums[summing.MASS] > 0)
             largest_with_mass_gy = written_gy.max(where=has_mass, initial=0.0)
+            largest_gy = written_gy[self._counted].max(initial=0.0)
             standard = wait()
         rmse_masks = {
             "global_rmse": standard.eligible,
             "high_gradient_rmse": standard.high_gradient,
             "density_gradient_rmse": standard.density_gradient,
         }
-        rmses_gy = {
-            endpoint: _rms(written_gy[target.pad(mask)], field.mass_g[mask])
-            for endpoint, mask in rmse_masks.items()
-        }
+
+        def rms_gy(mask: Bools) -> float:
+            return _rms(written_gy[target.pad(mask)], field.mass_g[mask])
+
+        rmses_gy = dict(
+            zip(rmse_masks, self._threads.each(rms_gy, rmse_masks.values()), strict=True)
+        )
         return BoundedDose(
             standard=standard,
             bound_gy=bound_gy,
             masks=rmse_masks | {"max_abs": target.crop(self._counted)},
-            bounds_gy=PerEndpoint(**rmses_gy, max_abs=float(written_gy[self._counted].max())),
+            bounds_gy=PerEndpoint(**rmses_gy, max_abs=float(largest_gy)),
             document={
                 "may_be_eligible_voxels": int(np.count_nonzero(self._counted)),
                 "largest_bound_with_mass_gy": float(largest_with_mass_gy),
@@ -132,6 +140,24 @@ class _RefinementGoals:
                 self._goals_gy = np.minimum(self._goals_gy, caps_gy)
 
 
+class _GridInSlabs(Grid):
+    """A grid that gives the same volumes and gradients, with fewer large arrays on the way."""
+
+    def volumes_cm3(self) -> Floats:
+        return cell_volumes_cm3(self)
+
+    def gradient_magnitude(self, values: Floats) -> Floats:
+        image = values.reshape(self.shape)
+        magnitudes = np.empty(self.shape)
+        for planes, *across in slabs_of(self):
+            first = max(planes.start - 1, 0)
+            wider = (slice(first, min(planes.stop + 1, self.shape[0])), *across)
+            found = part_of(self, wider).gradient_magnitude(image[wider].ravel())
+            found = found.reshape(image[wider].shape)
+            magnitudes[planes] = found[planes.start - first : planes.stop - first]
+        return magnitudes.ravel()
+
+
 def _standard_of(field: Field, grid: Grid, settings: Settings) -> Standard:
     """Return what ``as_standard`` does, but take gradients only around the eligible voxels."""
     eligible = eligible_cells(field, settings).reshape(grid.shape)
@@ -139,7 +165,8 @@ def _standard_of(field: Field, grid: Grid, settings: Settings) -> Standard:
         raise EmptyMaskError("eligible")
     box = bounding_box(eligible, margin=1)
     in_box = field.inside.reshape(-1, *grid.shape)[:, *box].reshape(len(field.inside), -1)
-    standard = as_standard(Field(in_box, field.outside), part_of(grid, box), settings)
+    box_grid = _GridInSlabs(part_of(grid, box).axes)
+    standard = as_standard(Field(in_box, field.outside), box_grid, settings)
 
     def on_grid(mask: Bools) -> Bools:
         whole = np.zeros_like(eligible)
@@ -165,14 +192,14 @@ def _aim_gy(tolerance_gy: float, highest_gy: float) -> float:
 
 
 def _rms(values_gy: Floats, weights_g: Floats) -> float:
-    return math.sqrt(ordered_sum(weights_g * values_gy * values_gy) / ordered_sum(weights_g))
+    return math.sqrt(ordered_total(weights_g * values_gy * values_gy) / ordered_total(weights_g))
 
 
 def _cap_for_rms(bounds_gy: Floats, weights_g: Floats, aim_gy: float) -> float:
     """Return a level to which the larger bounds can be brought down for the RMS to meet the aim."""
     order = np.argsort(bounds_gy, kind="stable")
     rising_gy = bounds_gy[order]
-    shares = weights_g[order] / ordered_sum(weights_g)
+    shares = weights_g[order] / ordered_total(weights_g)
     # The mean square if every bound above this one were brought down to it.
     up_to_here_gy2 = np.cumsum(shares * rising_gy * rising_gy)
     capped_gy2 = up_to_here_gy2 + (1 - np.cumsum(shares)) * rising_gy * rising_gy
