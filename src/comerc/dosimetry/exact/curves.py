@@ -38,6 +38,7 @@ class CurveRequest(NamedTuple):
     max_depth: int = MAX_DEPTH
     narrow_gy: float = math.inf
     everywhere_gy: float = math.inf
+    is_even: bool = False  # the levels rise about evenly, and have one tolerance
 
 
 class AboveLevels(NamedTuple):
@@ -64,7 +65,10 @@ def blank_curves(requests: Sequence[CurveRequest]) -> Curves:
     group_count = most // WIDTH + 1
     all_levels = np.zeros((len(requests), group_count * WIDTH), dtype=LEVEL)
     all_levels["dose_gy"] = np.inf
-    for own, request in zip(all_levels, requests, strict=True):
+    for curve, own, request in zip(curves, all_levels, requests, strict=True):
+        if request.is_even and (span_gy := float(np.ptp(request.levels_gy))):
+            curve["even_levels"] = request.levels_gy.size
+            curve["levels_per_gy"] = (request.levels_gy.size - 1) / span_gy
         order = np.argsort(request.levels_gy, kind="stable")
         tolerances_gy = np.broadcast_to(request.tolerances_gy, order.shape)
         own["dose_gy"][: order.size] = request.levels_gy[order]

@@ -52,6 +52,10 @@ CURVE = record_type(
         ("max_depth", np.int64),  # the most times that a cell is halved
         ("narrow_gy", np.float64),  # a cell whose doses differ by more is never taken whole
         ("everywhere_gy", np.float64),  # if finite, the tolerance for the integrals below
+        # If the levels share one tolerance and are about evenly spaced: their number, and how many
+        # lie in a Gy. Otherwise 0.
+        ("even_levels", np.float64),
+        ("levels_per_gy", np.float64),
         # If they are asked for: integrals over the cells beside empty voxels, and no others.
         ("dose_gy_mm3", np.float64),
         ("dose_gy_mg", np.float64),
@@ -227,13 +231,31 @@ def _add_whole(
 
 
 @inlined
+def _level_above(levels: Records, dose_gy: float, number: int) -> int:
+    """Return the number of the first level above a dose. The search starts at ``number``."""
+    while number > 0 and levels[number - 1].dose_gy > dose_gy:
+        number -= 1
+    while levels[number].dose_gy <= dose_gy:
+        number += 1
+    return number
+
+
+@inlined
+def _place_of(curve: Any, levels: Records, dose_gy: float) -> int:
+    """Return about where a dose lies among evenly spaced levels."""
+    place = (dose_gy - levels[0].dose_gy) * curve.levels_per_gy + 1
+    return int(min(max(0.0, place), curve.even_levels))
+
+
+@inlined
 def _find_levels(curve: Any, levels: Records, low_gy: float, high_gy: float) -> float:
     """Note which levels pass through a range of doses, and return the least of their tolerances."""
-    number = curve.first  # that of the last box, which is seldom far off
-    while number > 0 and levels[number - 1].dose_gy > low_gy:
-        number -= 1
-    while levels[number].dose_gy <= low_gy:
-        number += 1
+    if curve.even_levels:
+        curve.first = _level_above(levels, low_gy, _place_of(curve, levels, low_gy))
+        curve.last = _level_above(levels, high_gy, _place_of(curve, levels, high_gy))
+        shared_gy = levels[0].tolerance_gy if curve.first < curve.last else np.inf
+        return float(min(shared_gy, curve.everywhere_gy))
+    number = _level_above(levels, low_gy, curve.first)  # the last box's is seldom far off
     curve.first = number
     tolerance_gy: float = curve.everywhere_gy
     while levels[number].dose_gy <= high_gy:

@@ -294,7 +294,9 @@ def _draw_curves(
         image.request(
             image.inward_gy(curve_gy), max(CURVE_TOLERANCE * image.top_gy, FINEST_GY)
         )._replace(
-            max_depth=0 if image.is_rough else CURVE_DEPTH, narrow_gy=image.allowed_gy(image.top_gy)
+            max_depth=0 if image.is_rough else CURVE_DEPTH,
+            narrow_gy=image.allowed_gy(image.top_gy),
+            is_even=True,
         )
         for image in images
     ]
