@@ -14,7 +14,7 @@ from pathlib import Path
 
 from processes import COMERC, Usage, measure_all
 
-TURNS = 5
+TURNS = 11  # single runs on a shared host differ by a third
 FRACTIONS = 35
 PEER_JOB = "Plastimatch: convert, fill, warp and DVHs"
 FIRST_SUM = "`accumulate`, with EQD2 and registration range"

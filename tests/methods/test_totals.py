@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from comerc.methods.totals import exact_totals
+from comerc.methods.totals import exact_totals, ordered_total
 
 
 @pytest.mark.parametrize("decades", [0, 3, 20, 150])
@@ -16,3 +16,12 @@ def test_the_totals_are_correctly_rounded(decades, voxels):
         dose_gy *= 10 ** rng.uniform(-decades, 0, voxels)
         expected = [math.fsum(mass_g), math.fsum(mass_g * dose_gy)]
         assert exact_totals(mass_g, dose_gy).tolist() == expected
+
+
+@pytest.mark.parametrize("voxels", [0, 1, 1 << 14, 50_001])
+def test_an_ordered_total_is_that_of_a_plain_loop(voxels):
+    terms = 10 ** np.random.default_rng(voxels).uniform(-9, 0, voxels)
+    total = 0.0
+    for term in terms.tolist():
+        total += term
+    assert ordered_total(terms) == total

@@ -76,45 +76,47 @@ class _RefinementGoals:
         is_met = not (counted & (estimate.bound_gy > self._goals_gy)).any()
         if is_met and largest_gy > min(self._aims_gy):
             overlaps.drop_factors()  # the masks need much memory, and few runs go on from here
-            self.latest = self.bounded(estimate)
+            self.latest = self.bounded(*self.on_grid(estimate))
             self._lower_goals_for_rmses(self.latest)
         elif is_met:
             return np.broadcast_to(np.inf, counted.size)
         return np.where(counted, self._goals_gy, np.inf)
 
-    def bounded(self, estimate: DoseEstimate) -> BoundedDose:
-        """Return the latest round's estimate on the target's own grid, with its four bounds."""
-        target = self._target
+    def on_grid(self, estimate: DoseEstimate) -> tuple[Field, Floats]:
+        """Return the estimate's mass and energy on the target's own grid, and its bound in Gy."""
         sums = estimate.sums[:, summing.MASS : summing.ENERGY + 1].T
         inside = np.zeros((len(sums), self._grid.size))
-        list(self._threads.each(lambda row: target.crop(sums[row], inside[row]), range(len(sums))))
-        field = Field(inside, np.array([exact_sum(quantity[~self._inside]) for quantity in sums]))
+        bound_gy = np.zeros(self._grid.size)
+        pairs = zip((*sums, estimate.bound_gy), (*inside, bound_gy), strict=True)
+        list(self._threads.each(lambda pair: self._target.crop(*pair), pairs))
+        outside = np.array([exact_sum(quantity[~self._inside]) for quantity in sums])
+        return Field(inside, outside), bound_gy
+
+    def bounded(self, field: Field, bound_gy: Floats) -> BoundedDose:
+        """Return what ``on_grid`` gave for the latest round, with its four bounds."""
         with self._threads.beside(partial(_standard_of, field, self._grid, self._settings)) as wait:
-            bound_gy = target.crop(estimate.bound_gy)
-            written_gy = written_bound_gy(estimate.bound_gy, estimate.dose_gy)
-            has_mass = self._inside & (sums[summing.MASS] > 0)
-            largest_with_mass_gy = written_gy.max(where=has_mass, initial=0.0)
-            largest_gy = written_gy[self._counted].max(initial=0.0)
+            counted = self._target.crop(self._counted)
+            written_gy = written_bound_gy(bound_gy, field.dose_gy)
+            largest_gy = written_gy.max(where=counted, initial=0.0)
+            largest_with_mass_gy = written_gy.max(where=field.mass_g > 0, initial=0.0)
             standard = wait()
-        rmse_masks = {
+        masks = {
             "global_rmse": standard.eligible,
             "high_gradient_rmse": standard.high_gradient,
             "density_gradient_rmse": standard.density_gradient,
         }
-
-        def rms_gy(mask: Bools) -> float:
-            return _rms(written_gy[target.pad(mask)], field.mass_g[mask])
-
-        rmses_gy = dict(
-            zip(rmse_masks, self._threads.each(rms_gy, rmse_masks.values()), strict=True)
+        rmses_gy = self._threads.each(
+            lambda mask: _rms(written_gy[mask], field.mass_g[mask]), masks.values()
         )
         return BoundedDose(
             standard=standard,
             bound_gy=bound_gy,
-            masks=rmse_masks | {"max_abs": target.crop(self._counted)},
-            bounds_gy=PerEndpoint(**rmses_gy, max_abs=float(largest_gy)),
+            masks=masks | {"max_abs": counted},
+            bounds_gy=PerEndpoint(
+                **dict(zip(masks, rmses_gy, strict=True)), max_abs=float(largest_gy)
+            ),
             document={
-                "may_be_eligible_voxels": int(np.count_nonzero(self._counted)),
+                "may_be_eligible_voxels": int(np.count_nonzero(counted)),
                 "largest_bound_with_mass_gy": float(largest_with_mass_gy),
             },
         )
@@ -224,5 +226,9 @@ def bound_dose(
     work = {"pieces": overlaps.sub_boxes, "piece_limit": work_limit(overlaps), "rounds": rounds}
     del overlaps  # they are the largest thing in memory, and are freed if the caller has let go
     release_free_memory(grid.size)
-    dose = goals.latest or goals.bounded(estimate)
+    dose = goals.latest
+    if dose is None:
+        field, bound_gy = goals.on_grid(estimate)
+        del estimate  # what follows can then use its memory
+        dose = goals.bounded(field, bound_gy)
     return replace(dose, document=dose.document | work)
