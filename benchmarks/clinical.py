@@ -79,14 +79,16 @@ def _with_column(data: Path, folder: Path, column: str, first_cell: str) -> Path
 def _sum_jobs(data: Path, folder: Path) -> dict[str, list[Command]]:
     """Return a sum, and then its repeats, each of which changes one thing in it."""
 
-    def job(*options: object, table: Path = data / "courses.csv", gy: float = 3) -> list[Command]:
-        assumptions = ("--alpha-beta", gy, "--registration-error", 2)
+    def job(
+        *options: object, table: Path = data / "courses.csv", alpha_beta_gy: float = 3
+    ) -> list[Command]:
+        assumptions = ("--alpha-beta", alpha_beta_gy, "--registration-error", 2)
         return [_accumulate(data, table, *assumptions, *options, "--overwrite")]
 
     return {
         FIRST_SUM: job(),
         "Again, with an organ's own `--alpha-beta`": job("--alpha-beta", "SpinalCord=2"),
-        "Again, with another `--alpha-beta` for all tissue": job(gy=2),
+        "Again, with another `--alpha-beta` for all tissue": job(alpha_beta_gy=2),
         "Again, with a recovery": job(table=_with_column(data, folder, "recovery", "25%")),
         "Again, with a `--metric`": job("--metric", "V20Gy"),
         "Again, with a weight": job(table=_with_column(data, folder, "weight", "0.9")),

@@ -14,7 +14,7 @@ import numpy as np
 from comerc.accumulation.courses import Course
 from comerc.accumulation.part_images import PartImages, box_array, box_from
 from comerc.accumulation.parts import Part
-from comerc.accumulation.total import Total
+from comerc.accumulation.total import Total, times_weight
 from comerc.batch.checkpoints import Checkpoint
 from comerc.batch.workers import WorkerPool
 from comerc.dosimetry.grid import Effect, by_box
@@ -46,7 +46,7 @@ class _Patch(NamedTuple):
     """A dose in part of a box. It is 0 in the rest."""
 
     within: Box  # counted from the box's first voxel
-    dose_gy: Floats  # only to be read
+    dose_gy: Floats  # it may be a checkpoint's own array, so it must not be changed
 
 
 class CourseDoses:
@@ -176,7 +176,7 @@ class CourseDoses:
         within, stored = shared_voxels(box, box_from(arrays["box"]))
         dose_gy = arrays[image.value if is_range else "dose_gy"][stored]
         if image not in (DoseImage.LOW, DoseImage.HIGH):
-            return _Patch(within, dose_gy if part.weight == 1 else dose_gy * part.weight)
+            return _Patch(within, times_weight(dose_gy, part.weight))
         step = np.subtract if image is DoseImage.LOW else np.add
         end_gy = step(dose_gy, arrays["bound_gy"][stored])
         np.maximum(end_gy, 0.0, out=end_gy)

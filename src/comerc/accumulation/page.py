@@ -7,10 +7,7 @@ from comerc.accumulation.certificate import SumOutcome
 from comerc.accumulation.evaluation import Evaluation
 from comerc.accumulation.parts import Part
 from comerc.accumulation.total import Total
-from comerc.remapping.page_registration import (
-    CheckedPart,
-    registration_places,
-)
+from comerc.remapping.page_registration import CheckedPart, registration_places
 from comerc.remapping.pages import report_html
 from comerc.remapping.product import SavedResult
 from comerc.remapping.scenes import ShownRegion

@@ -246,7 +246,7 @@ def _decide(
     ]
     total = None
     if remapped and not reasons:
-        with Threads(pool.threads).beside(partial(_load_dvh_kernels, asked, parts)):
+        with Threads(pool.threads).beside(partial(_import_dvh_code, asked, parts)):
             total = add_up(parts, pool, for_report=execution.for_report)
     if total and not (total.eligible.any() or guarantee.is_proved):
         guarantee = NO_COMMON_VOXEL
@@ -278,7 +278,7 @@ def _decide(
     )
 
 
-def _load_dvh_kernels(asked: EvaluationRequest, parts: Sequence[Part]) -> None:
+def _import_dvh_code(asked: EvaluationRequest, parts: Sequence[Part]) -> None:
     """Import what exact DVHs need, so that a later step need not wait for it on one core."""
     if asked.drawn.structures and parts[0].traits.bounds_each_voxel:
         import_module("comerc.dosimetry.exact.search")

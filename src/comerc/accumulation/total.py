@@ -67,7 +67,7 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
     for done, part in enumerate(parts, 1):
         images = PartImages.from_arrays(pool.store.arrays(part.key))
         box = images.box
-        weighted_gy = _weighted(images.dose_gy, part.weight)
+        weighted_gy = times_weight(images.dose_gy, part.weight)
         dose_gy[box] += weighted_gy
         density_g_cm3[box] += images.density_g_cm3
         eligible[box] += images.eligible
@@ -76,7 +76,7 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
         if images.bound_gy is None:
             bounded = False
         else:
-            bounds_gy[box] += _weighted(images.bound_gy, part.weight)
+            bounds_gy[box] += times_weight(images.bound_gy, part.weight)
         if images.folded is not None:
             folded[box] |= images.folded
         if done <= thumbnail_count:
@@ -101,7 +101,8 @@ def add_up(parts: Sequence[Part], pool: WorkerPool, *, for_report: bool) -> Tota
     )
 
 
-def _weighted(image_gy: Floats, weight: float) -> Floats:
+def times_weight(image_gy: Floats, weight: float) -> Floats:
+    """Return the weighted image. With a weight of 1 that is the image itself, and not a copy."""
     return image_gy if weight == 1 else weight * image_gy
 
 

@@ -51,8 +51,8 @@ def settle_target(
     with _selected_target(entries, pool) as (settled, selector, read):
         options = settled[0].options
         given = entries[0].options.target
-        question = [str(given), str(options.target), options.reads_as_stated]
-        key = _key_while_unchanged("target", given, question, stamps, store)
+        conditions = [str(given), str(options.target), options.reads_as_stated]
+        key = _key_while_unchanged("target", given, conditions, stamps, store)
         stored = store.document(key) if key and store.has(key) else None
         identity = decoded(stored["identity"]) if stored else None
         if stored and identity and stored["stamps"] == stamps.of_readings([identity.provenance]):
@@ -121,8 +121,10 @@ def read_sum_structures(
     if structures is None and not masks:
         return StructureInputs(structures=(), provenance={}, warnings=())
     store = pool.store
-    question = [str(structures), encoded(target.identity), frame_uid, reads_as_stated()]
-    key = None if masks else _key_while_unchanged("structures", structures, question, stamps, store)
+    conditions = [str(structures), encoded(target.identity), frame_uid, reads_as_stated()]
+    key = None
+    if not masks:
+        key = _key_while_unchanged("structures", structures, conditions, stamps, store)
     if key and store.has(key):
         drawn, selections = cast(_DrawnAndSelected, decoded(store.document(key)["read"]))
     else:
@@ -137,11 +139,11 @@ def read_sum_structures(
 
 
 def _key_while_unchanged(
-    option: str, source: object, question: object, stamps: Stamps, store: CheckpointStore
+    option: str, source: object, conditions: object, stamps: Stamps, store: CheckpointStore
 ) -> str | None:
     """Return a key for what is read from an option's files, or None if a change could go unnoticed.
 
-    ``question`` holds all else on which the reading depends.
+    ``conditions`` are all else on which the reading depends.
     """
     if not (store.is_lasting and isinstance(source, str | os.PathLike)):
         return None
@@ -151,7 +153,7 @@ def _key_while_unchanged(
         return None
     if digests is None:
         return None
-    return store.key(work=option, question=ascii(question), stamps=digests)
+    return store.key(work=option, conditions=ascii(conditions), stamps=digests)
 
 
 def read_drawn_on(

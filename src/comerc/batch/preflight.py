@@ -37,7 +37,7 @@ class Preflight(JobTerms):
 
     @property
     def reuse_key(self) -> list[str]:
-        """What stands for the row's inputs in the key of any work on them that is stored."""
+        """The digests of the row's inputs, on which the keys of its checkpoints depend."""
         return [self.case_id, *(read.reuse_key for read in self.provenance.values())]
 
 

@@ -15,8 +15,9 @@ from comerc.case.inputs import Inputs
 from comerc.diagnostics import Diagnostic, Reader, worded_all
 from comerc.errors import refusal
 from comerc.formats.density_curve import DEFAULT_CURVE
-from comerc.space.geometry import Geometry, block_slices, cell_volumes_cm3
+from comerc.space.geometry import Geometry, cell_volumes_cm3
 from comerc.space.registration import Motion
+from comerc.space.totals import ordered_total
 from comerc.space.volume import Volume
 from comerc_frozen.stable import Bools, Document, Floats, ordered_sum
 
@@ -119,12 +120,7 @@ class SourceVoxels:
 
 def _share(part: float, weights: Floats, dose_gy: Floats) -> float:
     """Return a part as a share of the ``ordered_sum`` of the weighted doses."""
-    if not part:
-        return 0.0
-    whole = 0.0
-    for block in block_slices(dose_gy.size):
-        whole = ordered_sum(np.append(whole, weights[block] * dose_gy[block]))
-    return part / whole
+    return part / ordered_total(dose_gy, weights) if part else 0.0
 
 
 def amount_phrase(amount: Document) -> Diagnostic:

@@ -66,7 +66,7 @@ class _PullSurvey(FoldSurvey):
     landings: Ints
 
     def jacobians_in(self, dose_voxels: Bools) -> tuple[Floats, Floats]:
-        """Return Jacobians of the push that span those of all that lands in these."""
+        """Return the push's low and high Jacobians in these voxels, or only their extremes."""
         landed = self.source.pad(dose_voxels)[self.landings]
         lows, highs = self.jacobian_low[landed], self.jacobian_high[landed]
         if lows.size and lows.min() > 0:  # nothing folds, so only the extremes need be inverted

@@ -41,18 +41,15 @@ class PaddedGrid:
         padded[self.window] = values.reshape(self._own_shape)[self._own_window]
         return padded.ravel()
 
-    def crop(self, values: NDArray[Any], zeros: NDArray[Any] | None = None) -> NDArray[Any]:
+    def crop(self, values: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
         """Return the values of the grid's own voxels, flattened, with 0 for those left out.
 
-        The last axis of ``values`` runs over the cells, and any others are kept. The result is
-        written into ``zeros``, if that contiguous array is given.
+        If ``out`` is given, they are written into it. It must be contiguous and hold only zeros.
         """
-        others = values.shape[:-1]
-        shape = (*others, *self._own_shape)
-        own = np.zeros(shape, dtype=values.dtype) if zeros is None else zeros.reshape(shape)
-        whole = (slice(None),) * len(others)
-        own[whole + self._own_window] = values.reshape(*others, *self.shape)[whole + self.window]
-        return own.reshape(*others, -1)
+        if out is None:
+            out = np.zeros(math.prod(self._own_shape), dtype=values.dtype)
+        out.reshape(self._own_shape)[self._own_window] = values.reshape(self.shape)[self.window]
+        return out
 
 
 def unpadded(grid: Grid) -> PaddedGrid:

@@ -17,10 +17,10 @@ from comerc.dosimetry.metrics import MetricRequest
 from comerc.dosimetry.records import carried_documents, dosimetry_document, metric_documents
 from comerc.dosimetry.wording import structure_warnings
 from comerc.methods.outcome import RemapOutcome
-from comerc.methods.totals import exact_total, ordered_total
 from comerc.registration_check.limit import REASON_CODE
 from comerc.remapping.ownership import REMAP_FORMAT
 from comerc.space.geometry import Geometry
+from comerc.space.totals import exact_total, ordered_total
 from comerc.space.volume import Provenance
 from comerc.version import __version__
 from comerc_frozen.stable import Bools, Document, Floats, array_sha256

@@ -30,8 +30,8 @@ class Provenance:
         sha256: The file's digest. For several files, it is the digest of their sorted digests,
             written one to a line.
         files: Every file that was read. An object in memory has none.
-        ordered_sha256: A digest that also changes if two of the files exchange their names. Only
-            an input whose meaning would then change has one.
+        ordered_sha256: A digest that also changes if two of the files exchange their names. A
+            folder of masks, an elastix transform and a chain have one.
     """
 
     name: str
@@ -41,7 +41,7 @@ class Provenance:
 
     @property
     def reuse_key(self) -> str:
-        """The digest by which work on this input is stored. Certificates state ``sha256``."""
+        """The digest on which the keys of checkpoints depend. Certificates state ``sha256``."""
         return self.ordered_sha256 or self.sha256
 
 

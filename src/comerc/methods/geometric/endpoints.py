@@ -9,12 +9,12 @@ import numpy as np
 from comerc.formats.dicom.dose_writer import STORED_MAX
 from comerc.memory import release_free_memory
 from comerc.methods.outcome import FLOAT32_STEP, WIDER, written_bound_gy
-from comerc.methods.totals import ordered_total
 from comerc.overlaps import summing
 from comerc.overlaps.refinement import refine_until, work_limit
 from comerc.overlaps.transport import DoseEstimate, Overlaps
 from comerc.space.boxes import bounding_box, part_of, slabs_of
 from comerc.space.geometry import cell_volumes_cm3
+from comerc.space.totals import ordered_total
 from comerc_frozen.endpoints import EmptyMaskError, Standard, as_standard, eligible_cells
 from comerc_frozen.grid import Grid
 from comerc_frozen.settings import PerEndpoint, Settings
@@ -76,13 +76,13 @@ class _RefinementGoals:
         is_met = not (counted & (estimate.bound_gy > self._goals_gy)).any()
         if is_met and largest_gy > min(self._aims_gy):
             overlaps.drop_factors()  # the masks need much memory, and few runs go on from here
-            self.latest = self.bounded(*self.on_grid(estimate))
+            self.latest = self.bounded(*self.cropped(estimate))
             self._lower_goals_for_rmses(self.latest)
-        elif is_met:
+        elif is_met:  # every endpoint is within its tolerance
             return np.broadcast_to(np.inf, counted.size)
         return np.where(counted, self._goals_gy, np.inf)
 
-    def on_grid(self, estimate: DoseEstimate) -> tuple[Field, Floats]:
+    def cropped(self, estimate: DoseEstimate) -> tuple[Field, Floats]:
         """Return the estimate's mass and energy on the target's own grid, and its bound in Gy."""
         sums = estimate.sums[:, summing.MASS : summing.ENERGY + 1].T
         inside = np.zeros((len(sums), self._grid.size))
@@ -93,7 +93,7 @@ class _RefinementGoals:
         return Field(inside, outside), bound_gy
 
     def bounded(self, field: Field, bound_gy: Floats) -> BoundedDose:
-        """Return what ``on_grid`` gave for the latest round, with its four bounds."""
+        """Return the latest round's ``cropped`` estimate, with the bounds of the four endpoints."""
         with self._threads.beside(partial(_standard_of, field, self._grid, self._settings)) as wait:
             counted = self._target.crop(self._counted)
             written_gy = written_bound_gy(bound_gy, field.dose_gy)
@@ -228,7 +228,7 @@ def bound_dose(
     release_free_memory(grid.size)
     dose = goals.latest
     if dose is None:
-        field, bound_gy = goals.on_grid(estimate)
+        field, bound_gy = goals.cropped(estimate)
         del estimate  # what follows can then use its memory
         dose = goals.bounded(field, bound_gy)
     return replace(dose, document=dose.document | work)

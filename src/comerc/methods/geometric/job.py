@@ -30,12 +30,12 @@ from comerc.methods.outcome import (
 )
 from comerc.methods.overlap_survey import overlaps_of, survey_case
 from comerc.methods.survey import check_survey
-from comerc.methods.totals import exact_totals
 from comerc.methods.traits import GEOMETRIC
 from comerc.overlaps import summing
 from comerc.overlaps.refinement import MAX_ROUNDS
 from comerc.overlaps.transport import Overlaps
 from comerc.space.chains import TransformChain
+from comerc.space.totals import exact_totals
 from comerc_frozen.conformal import exceeded
 from comerc_frozen.endpoints import EmptyMaskError
 from comerc_frozen.stable import Document

@@ -23,11 +23,15 @@ def exact_totals(mass_g: Floats, dose_gy: Floats) -> Floats:
     return np.array([exact_total(mass_g), energy_mj])
 
 
-def ordered_total(terms: Floats) -> float:
-    """Return the sum of a flat array from first to last, as ``ordered_sum`` does, but sooner."""
+def ordered_total(terms: Floats, weights: Floats | None = None) -> float:
+    """Return the sum of a flat array from first to last, as ``ordered_sum`` does, but sooner.
+
+    If there are ``weights``, each term is first multiplied by its own.
+    """
     total = 0.0
     for block in _blocks(terms):
-        total = ordered_sum(np.append(total, terms[block]))
+        weighted = terms[block] if weights is None else weights[block] * terms[block]
+        total = ordered_sum(np.append(total, weighted))
     return total
 
 

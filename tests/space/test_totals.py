@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from comerc.methods.totals import exact_totals, ordered_total
+from comerc.space.totals import exact_totals, ordered_total
 
 
 @pytest.mark.parametrize("decades", [0, 3, 20, 150])
@@ -25,3 +25,4 @@ def test_an_ordered_total_is_that_of_a_plain_loop(voxels):
     for term in terms.tolist():
         total += term
     assert ordered_total(terms) == total
+    assert ordered_total(terms, terms[::-1]) == ordered_total(terms * terms[::-1])
